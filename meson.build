@@ -1,0 +1,66 @@
+project(
+  'rvs_fast', 'c', 'cython',
+  version: '0.1.0',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=c11'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+gnu_style = cc.get_argument_syntax() == 'gcc'
+math = cc.find_library('m', required: false)
+
+add_project_arguments(
+  '-3', '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+  '-X', 'auto_pickle=False',
+  language: 'cython',
+)
+if gnu_style
+  # Never -ffast-math: infinite limits carry meaning.
+  add_project_arguments(
+    '-fno-math-errno', '-ffp-contract=fast', '-Wno-psabi',
+    '-DCYTHON_INLINE=inline __attribute__((always_inline))',
+    language: 'c',
+  )
+endif
+
+modules = {
+  '_cpu': [],
+  '_score': [],
+  'api': [],
+  '_kernels_scalar': ['-DLANES=1'] + cc.get_supported_arguments(
+    '-fno-tree-vectorize', '-fno-tree-slp-vectorize'),
+  '_kernels_portable': ['-DLANES=@0@'.format(get_option('portable_lanes'))],
+}
+if gnu_style and host_machine.cpu_family() == 'x86_64'
+  modules += {
+    '_kernels_avx2': ['-DLANES=4', '-mavx2', '-mfma'],
+    '_kernels_avx512': ['-DLANES=8', '-mavx512f', '-mavx512dq', '-mfma'],
+  }
+endif
+
+foreach name, flags : modules
+  py.extension_module(
+    name, 'src/rvs_fast' / name + '.pyx',
+    c_args: flags,
+    dependencies: math,
+    include_directories: 'src/rvs_fast',
+    limited_api: '3.11',
+    subdir: 'rvs_fast',
+    install: true,
+  )
+endforeach
+
+install_subdir(
+  'rvs_fast',
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+  exclude_directories: [
+    '__pycache__', 'data/__pycache__', 'model/__pycache__', 'objectives/__pycache__',
+    'optimize/__pycache__', 'inference/__pycache__', 'output/__pycache__',
+  ],
+)
+py.install_sources(
+  'src/rvs_fast/__init__.pxd', 'src/rvs_fast/api.pxd',
+  subdir: 'rvs_fast/include/rvs_fast',
+)

@@ -1,0 +1,8 @@
+"""Sizes beyond which input is refused at once; docs/limits.md gives the reasons."""
+
+MAX_VISITS = 100_000
+MAX_CENSORED = 1_000  # the lattice table's length
+MAX_VISITS_TIMES_CENSORED = 20_000_000
+MAX_PARAMETERS = 1_000
+MAX_RANDOM_EFFECTS = 30
+MAX_FILE_BYTES = 4 * 2**30

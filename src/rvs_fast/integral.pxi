@@ -1,0 +1,186 @@
+# Chooses and runs the rule for one subject's censored values.
+#
+# A subject's plan is one number: k >= 0 is the k-th Gauss-Hermite rule, and -k is the
+# lattice at level k. Plans and variable orders change only in `revise_plan`, so between
+# revisions the likelihood is a smooth function of the parameters.
+
+cdef enum:
+    FIRST_LEVEL = 4
+    STAND_IN_LEVEL = 8  # where a frozen Gauss-Hermite plan has stopped being usable
+
+
+cdef struct Rules:
+    Py_ssize_t count  # zero where the model has no structure to use
+    Rule items[MAX_RULES]
+
+
+cdef struct Integral:
+    Box box
+    Rules* rules
+    uint64_t seed
+    short* order
+    bint exact
+    bint is_chain
+    bint centred  # the Gauss-Hermite rules can be used
+    Sites sites
+    Chain chain
+    FactorCentre centre
+    Recursion steps
+    double error  # of the latest lattice estimate
+
+
+cdef inline bint open_integral(
+    Workspace* work, Data* data, Filter* result, Integral* out
+) noexcept nogil:
+    cdef Py_ssize_t j, row
+    out.box = open_box(work, result.n_hidden)
+    if work.exhausted:
+        return False
+    for j in range(result.n_hidden):
+        row = result.hidden_row[j]
+        add_variable(&out.box, j, data.lower[row], data.upper[row], result.hidden_mean[j])
+    gather_covariance(&out.box, latent_covariance(result), result.vectors * LANES)
+    out.exact = out.box.size <= 1 or data.n_state == 0
+    out.is_chain = data.n_state > data.n_random
+    out.centred = False
+    out.error = 0
+    return True
+
+
+cdef inline void add_noise(Filter* result, Box* box) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(box.size):
+        box.cov[j * box.size + j] += result.hidden_noise[box.source[j]]
+
+
+cdef bint centre_rule(Workspace* work, Data* data, Filter* result, Integral* out) noexcept nogil:
+    """Needs the box's covariance without the noise."""
+    cdef Box* box = &out.box
+    cdef Py_ssize_t a, b, j, size = box.size, rank = data.n_state
+    cdef const double* loading
+    cdef double sd, previous = 0
+    cdef double* noise = take(work, size)
+    cdef double* root = take(work, rank * rank)
+    out.chain.correlation = take_zeros(work, size)
+    if work.exhausted:
+        return False
+    for j in range(size):
+        noise[j] = result.hidden_noise[box.source[j]]
+        if not noise[j] > 1e-4 * box.cov[j * size + j] or not noise[j] > 0:
+            return False
+    out.sites = open_sites(work, box, noise, rank)
+    if work.exhausted:
+        return False
+    if out.is_chain:
+        for j in range(size):
+            sd = box.sign[j] * sqrt(max(box.cov[j * size + j], 0))
+            out.sites.load[j] = sd * out.sites.scale[j]
+            if sd * previous != 0:
+                out.chain.correlation[j] = min(max(box.cov[j * size + j - 1] / (sd * previous), 0), 1)
+            previous = sd
+        return centre_chain(work, &out.sites, &out.chain)
+    memcpy(root, result.state_cov, rank * rank * sizeof(double))
+    cholesky(root, rank)
+    for j in range(size):
+        loading = data.latent + result.hidden_row[box.source[j]] * rank
+        for b in range(rank):
+            sd = 0
+            for a in range(b, rank):
+                sd += loading[a] * root[a * rank + b]
+            out.sites.load[j * rank + b] = sd * box.sign[j] * out.sites.scale[j]
+    if rank == 1:
+        return centre_factors(&out.sites, &out.centre, 1)
+    if rank == 2:
+        return centre_factors(&out.sites, &out.centre, 2)
+    return centre_factors(&out.sites, &out.centre, 3)
+
+
+cdef inline int first_rule(Integral* integral, int rule, double nodes_per_sharpness) noexcept nogil:
+    """Nodes that straddle a steep site can agree with each other and still be wrong."""
+    while (
+        rule < integral.rules.count
+        and not integral.rules.items[rule].order >= nodes_per_sharpness * integral.sites.sharpness
+    ):
+        rule += 1
+    return rule
+
+
+cdef double by_rule(Workspace* work, Integral* integral, int index, bint slopes) noexcept nogil:
+    cdef Rule* rule = &integral.rules.items[index]
+    cdef Sites* sites = &integral.sites
+    cdef size_t mark = work.used
+    cdef double logprob
+    if integral.is_chain:
+        logprob = chain_logprob(work, &integral.box, sites, &integral.chain, rule, slopes)
+    elif sites.rank == 1:
+        logprob = factor_logprob(work, &integral.box, sites, &integral.centre, rule, slopes, 1)
+    elif sites.rank == 2:
+        logprob = factor_logprob(work, &integral.box, sites, &integral.centre, rule, slopes, 2)
+    else:
+        logprob = factor_logprob(work, &integral.box, sites, &integral.centre, rule, slopes, 3)
+    work.used = mark
+    return logprob
+
+
+cdef Estimate by_lattice(
+    Workspace* work, Integral* integral, int level, double tolerance, bint slopes
+) noexcept nogil:
+    cdef LatticeRequest request = LatticeRequest(
+        level, affordable_level(integral.box.size, 8e9), tolerance, integral.seed, slopes, NULL
+    )
+    cdef Estimate estimate = lattice_logprob(work, &integral.box, &integral.steps, &request)
+    integral.error = estimate.error
+    return estimate
+
+
+cdef inline bint prepare_integral(
+    Workspace* work, Data* data, Filter* result, Integral* integral, bint try_rules
+) noexcept nogil:
+    if not open_integral(work, data, result, integral):
+        return False
+    if try_rules and integral.rules.count and not integral.exact:
+        integral.centred = centre_rule(work, data, result, integral)
+    add_noise(result, &integral.box)
+    return not work.exhausted
+
+
+cdef double follow_plan(Workspace* work, Integral* integral, int plan, bint slopes) noexcept nogil:
+    cdef short* order = integral.order
+    if integral.exact:
+        return independent_logprob(&integral.box)
+    if plan >= 0:
+        if integral.centred and first_rule(integral, plan, 1) < integral.rules.count:
+            return by_rule(work, integral, first_rule(integral, plan, 1), slopes)
+        order = <short*>take(work, integral.box.size)
+    if work.exhausted or not prepare_recursion(work, &integral.box, order, plan >= 0, &integral.steps):
+        return NAN
+    return by_lattice(work, integral, STAND_IN_LEVEL if plan >= 0 else -plan, INFINITY, slopes).logprob
+
+
+cdef int revise_plan(
+    Workspace* work, Integral* integral, int plan, double rule_tolerance, double lattice_tolerance,
+    double* error,
+) noexcept nogil:
+    """The cheapest plan within tolerance, with its estimated error."""
+    cdef int rule, last_rule = integral.rules.count - 1
+    cdef double value, finer
+    error[0] = NAN
+    if integral.centred:
+        rule = first_rule(integral, max(plan, 0), 2.5)
+        rule = min(rule, max(last_rule - 1, first_rule(integral, 0, 2.5)))
+        if rule < last_rule:
+            finer = by_rule(work, integral, rule, False)
+        while rule < last_rule:
+            value, finer = finer, by_rule(work, integral, rule + 1, False)
+            # Doubled, since the finer rule has an error of its own.
+            error[0] = 2 * fabs(finer - value)
+            if error[0] <= rule_tolerance or (
+                rule + 1 == last_rule and error[0] <= 0.25 * lattice_tolerance
+            ):
+                return rule
+            rule += 1
+    if not prepare_recursion(work, &integral.box, integral.order, True, &integral.steps):
+        return 0
+    plan = -by_lattice(work, integral, max(-plan, FIRST_LEVEL), lattice_tolerance, False).level
+    error[0] = integral.error
+    return plan
