@@ -6,4 +6,6 @@ from pkgutil import extend_path
 __path__ = extend_path(__path__, __name__)
 
 from rvs_fast.errors import AccuracyWarning, InputError
+from rvs_fast.inference.result import Result
 from rvs_fast.mvn import mvn_logprob
+from rvs_fast.optimize.maximize import maximize

@@ -11,6 +11,8 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+MISSING = frozenset(["None", "nan", "<NA>", "NaT"])
+
 
 def as_floats(values: Any, name: str) -> Floats:
     """Masked entries become NaN; the result may share the caller's memory."""
@@ -35,3 +37,18 @@ def frozen(values: NDArray[Any]) -> NDArray[Any]:
     copy = np.array(values)
     copy.flags.writeable = False
     return copy
+
+
+def label_codes(given: Any, name: str, item: str) -> tuple[NDArray[Any], Integers]:
+    """The sorted distinct labels, and each item's place among them."""
+    labels = np.asarray(given)
+    if labels.dtype.kind == "O":
+        missing = np.array([str(label) in MISSING and not isinstance(label, str) for label in labels])
+        if len(set(map(type, labels))) > 1:
+            labels = labels.astype(str)
+    else:
+        missing = labels != labels
+    if missing.any():
+        raise InputError(f"{name} is missing for {item} {np.argmax(missing)}")
+    distinct = np.unique(labels)
+    return distinct, np.searchsorted(distinct, labels).astype(np.int64, copy=False)

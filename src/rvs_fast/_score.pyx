@@ -1,5 +1,6 @@
 """The score kernel: differences of any compiled per-subject log-likelihood, summed on the fly."""
 
+from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 
@@ -71,3 +72,11 @@ def subject_values(
                 break
             values[subject] = (<subject_function>function)(&params[0], subject, <void*>data)
     raise_pending()
+
+
+def capsule_addresses(capsule):
+    """A capsule's pointer and context, which is how SciPy stores a function and its data."""
+    return (
+        <size_t>PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)),
+        <size_t>PyCapsule_GetContext(capsule),
+    )

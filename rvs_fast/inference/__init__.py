@@ -1,0 +1,1 @@
+"""Results, and the inference drawn from them."""

@@ -1,0 +1,112 @@
+"""The matrices behind standard errors, each computed on first use."""
+
+import pickle
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rvs_fast.arrays import Floats
+from rvs_fast.errors import InputError
+from rvs_fast.optimize.curvature import full_curvature
+from rvs_fast.optimize.driver import Outcome
+from rvs_fast.optimize.linalg import block, solve_definite
+from rvs_fast.optimize.problem import Point, Problem
+
+KINDS = ("hessian", "scores", "sandwich")
+
+
+def score_variance(point: Point, n_units: float) -> Floats:
+    return point.outer - np.outer(point.score, point.score) / n_units
+
+
+def definite_inverse(matrix: Floats) -> Floats:
+    """All NaN unless the matrix is positive definite."""
+    inverse = solve_definite(matrix, np.eye(len(matrix)))
+    return np.full_like(matrix, np.nan) if inverse is None else inverse
+
+
+class Maximum:
+    """The last iterate. Matrices are over the chart's coordinates that are inside their bounds."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.point, self.metric = outcome.point, outcome.metric
+        self.chart, objective = outcome.problem.chart, outcome.problem.objective
+        self.n_subjects, self.n_units = objective.n_subjects, objective.n_units
+        self.needs_sandwich = objective.needs_sandwich
+        self.penalized = outcome.problem.penalty is not None
+        self.kept = self.chart.inside(self.point.x)
+        self._problem: Problem | bytes | None = outcome.problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The likelihood travels if it can; otherwise what needs it is computed now."""
+        import cloudpickle
+
+        try:
+            packed = cloudpickle.dumps(self._problem) if isinstance(self._problem, Problem) else self._problem
+        except Exception:
+            packed, _ = None, (self.hessian_inverse, self.meat)
+        return {**self.__dict__, "_problem": packed}
+
+    def problem(self) -> Problem:
+        if isinstance(self._problem, bytes):
+            self._problem = pickle.loads(self._problem)
+        if not isinstance(self._problem, Problem):
+            raise InputError(
+                "this needs the likelihood, which could not be pickled with the result; "
+                "ask before pickling"
+            )
+        return self._problem.fork()
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        return self.chart.report_jacobian(self.point.x)[:, self.kept]
+
+    @cached_property
+    def penalty_hessian(self) -> Floats:
+        return block(self.point.information - self.point.outer, self.kept)
+
+    @cached_property
+    def hessian_inverse(self) -> Floats:
+        problem = self.problem()
+        with np.errstate(all="ignore"), problem.objective.running():
+            found = full_curvature(problem, self.point, self.metric, self.kept, precise=True)
+            axes = found.axes[self.kept]
+            # A flat direction measures as rounding noise, of either sign.
+            if not np.isfinite(found.matrix).all() or (np.linalg.eigvalsh(found.matrix) < 1e-7).any():
+                return np.full_like(found.matrix, np.nan)
+        return axes @ definite_inverse(found.matrix) @ axes.T
+
+    @cached_property
+    def plain_variance(self) -> Floats:
+        """The paper's G, without the penalty."""
+        return block(score_variance(self.point, self.n_subjects), self.kept)
+
+    @cached_property
+    def meat(self) -> Floats:
+        if not self.needs_sandwich:
+            return self.plain_variance
+        problem = self.problem()
+        with np.errstate(all="ignore"), problem.objective.running():
+            point = problem.point(self.point.x, self.point.value, robust=True)
+        return block(score_variance(point, self.n_units), self.kept)
+
+    def covariance(self, kind: str, small_sample: bool) -> Floats:
+        if kind == "hessian":
+            return self.hessian_inverse
+        n, m = self.n_units if kind == "sandwich" else self.n_subjects, int(self.kept.sum())
+        if small_sample and n <= m:
+            raise InputError(f"n/(n - m) needs more subjects ({n:g}) than parameters ({m})")
+        factor = n / (n - m) if small_sample else 1.0
+        if kind == "scores":
+            return definite_inverse(factor * self.plain_variance + self.penalty_hessian)
+        return self.hessian_inverse @ (factor * self.meat) @ self.hessian_inverse
+
+    def gradient_error(self) -> Floats:
+        """The gradient's change between two stencils or two precisions."""
+        problem, x = self.problem(), self.point.x
+        with np.errstate(all="ignore"), problem.objective.running():
+            first = problem.point(x, self.point.value).gradient
+            problem.differencer.stretch *= 1.7
+            problem.objective.tighten(problem.chart.params(x))
+            return (first - problem.point(x, problem.value(x)).gradient)[self.kept]

@@ -1,0 +1,180 @@
+"""The outcome of a maximization, and the inference that needs its likelihood."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rvs_fast.arrays import Floats, as_floats, frozen
+from rvs_fast.errors import InputError, check_choice
+from rvs_fast.inference import intervals
+from rvs_fast.inference.covariance import Maximum
+from rvs_fast.inference.estimates import Estimates
+from rvs_fast.inference.hypotheses import HypothesisTest, chi2_quantile, chi2_test
+from rvs_fast.optimize.arguments import parameter_vector
+from rvs_fast.optimize.driver import Iteration, Outcome
+from rvs_fast.optimize.linalg import solve
+
+
+class Result(Estimates):
+    """`loglike` leaves the penalty out; `penalized_loglike` is what was maximized."""
+
+    history: tuple[Iteration, ...]
+    penalized_loglike: float
+    _maximum: Maximum
+
+    def __init__(self, outcome: Outcome, method: str) -> None:
+        last, maximum = outcome.history[-1], Maximum(outcome)
+        self._set(
+            params=frozen(last.params),
+            names=maximum.chart.names,
+            loglike=float(last.loglike),
+            penalized_loglike=float(outcome.point.value),
+            converged=outcome.status == "converged",
+            message=outcome.message,
+            criterion=float(last.criterion),
+            at_bound=maximum.chart.at_bound(outcome.point.x),
+            fixed=maximum.chart.fixed,
+            method=method,
+            n_iter=last.iteration,
+            n_eval=outcome.problem.objective.n_eval,
+            n_subjects=maximum.n_subjects,
+            history=outcome.history,
+            _maximum=maximum,
+            _default_kind="sandwich" if maximum.needs_sandwich else "hessian",
+        )
+
+    def _covariance(self, kind: str, small_sample: bool) -> Floats:
+        jacobian = self._maximum.jacobian
+        cov = jacobian @ self._maximum.covariance(kind, small_sample) @ jacobian.T
+        return (cov + cov.T) / 2
+
+    def _sandwich_ratios(self, hessian: Floats) -> Floats:
+        """A penalty alone makes the sandwich smaller, so it is left out of the comparison."""
+        maximum = self._maximum
+        spread = maximum.jacobian @ maximum.hessian_inverse
+        meat = maximum.meat + maximum.penalty_hessian
+        variances = np.abs((spread @ meat * spread).sum(axis=1))
+        return np.sqrt(variances) / np.where(hessian > 0, hessian, np.nan)
+
+    def _heading(self) -> tuple[str, list[tuple[str, str]]]:
+        title, facts = super()._heading()
+        if not self._maximum.penalized:
+            return title, facts
+        figures = f"{self.edf:.2f} effective degrees of freedom, CV score {self.cv_score:.5f}"
+        return "Penalized maximum likelihood", [*facts, ("Penalty", figures)]
+
+    @property
+    def edf(self) -> float:
+        """With a penalty, trace((H + J'')^-1 H); otherwise the number of estimated parameters."""
+        maximum = self._maximum
+        if not maximum.penalized:
+            return super().edf
+        return float(maximum.kept.sum() - (maximum.hessian_inverse * maximum.penalty_hessian).sum())
+
+    @property
+    def cv_score(self) -> float:
+        """Approximate leave-one-subject-out loss per subject; choose the penalty that minimises it."""
+        maximum, n = self._maximum, self._maximum.n_units
+        optimism = (maximum.hessian_inverse * maximum.meat).sum() * n / max(n - 1, 1)
+        return float((optimism - self.loglike) / self.n_subjects)
+
+    def score_test(self, params: Any) -> HypothesisTest:
+        """The robust score test that all estimated parameters equal `params`."""
+        problem = self._maximum.problem()
+        reported = parameter_vector(params, self.names, np.where(self.fixed, self.params, np.nan))
+        for k in np.flatnonzero(self.fixed & (reported != self.params)):
+            raise InputError(f"{self.names[k]} is fixed at {self.params[k]:g}, so it cannot be tested")
+        x = problem.chart.locate(reported)
+        outside = problem.clip(x) != x
+        if outside.any():
+            name = problem.chart.involved(x, outside.astype(float), np.ones(len(x)))[0]
+            raise InputError(f"the tested value of {name} is outside its bounds")
+        with np.errstate(all="ignore"), problem.objective.running():
+            problem.objective.refine(problem.chart.params(x), 0.0, 1e-4)
+            kept = ~problem.chart.idle(x)
+            statistic = intervals.score_statistic(problem, x, kept)
+        if math.isnan(statistic):
+            raise InputError(
+                "the variance of the scores is singular there; the test needs identified "
+                "parameters and more independent subjects than parameters"
+            )
+        return chi2_test(statistic, int(kept.sum()))
+
+    def in_confidence_region(self, params: Any, level: float = 0.95) -> bool:
+        """Whether `params` lies in the paper's robust region, U' G^-1 U <= the chi-squared quantile."""
+        test = self.score_test(params)
+        return test.statistic <= chi2_quantile(level, test.df)
+
+    def score_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
+        """An interval that is robust to misspecification and never forms the Hessian."""
+        index = self._estimated(name)
+        if not self._maximum.jacobian[index].any():
+            raise InputError(f"{self.names[index]} is at a bound; use profile_interval")
+        return intervals.score_interval(self._maximum, index, chi2_quantile(level, 1))
+
+    def profile_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
+        """The values that a likelihood-ratio test would not reject."""
+        index = self._estimated(name)
+        if not self.converged or self._maximum.needs_sandwich:
+            raise InputError(
+                "a profile interval needs a converged fit without clusters or sampling weights"
+            )
+        se = float(self._shown_se("hessian")[index])
+        return intervals.profile_interval(self._maximum, index, chi2_quantile(level, 1), se)
+
+    def _estimated(self, name: str | int) -> int:
+        index = self._index(name)
+        if self.fixed[index]:
+            raise InputError(f"{self.names[index]} is fixed, so it has no interval")
+        return index
+
+    def attainable_tol(self, score_error: ArrayLike | None = None) -> float:
+        """The appendix's e' G^-1 e / m: the lowest criterion that an error e in the summed
+        score lets one reach. By default e is measured."""
+        maximum = self._maximum
+        if score_error is None:
+            error = maximum.gradient_error()
+        else:
+            error = parameter_vector(as_floats(score_error, "score_error"), self.names) @ maximum.jacobian
+        variance = maximum.plain_variance + maximum.penalty_hessian
+        return float(error @ solve(variance, error)) / len(maximum.point.x)
+
+    def conservative_radius(self, level: float = 0.95, rule: str = "triangle") -> float:
+        """The squared radius about this iterate that holds the maximum's confidence ellipsoid.
+
+        "triangle" is (sqrt(c) + sqrt(d))^2. "paper" is c + d, which can be too small.
+        """
+        check_choice("rule", rule, ("triangle", "paper"))
+        m = len(self._maximum.point.x)
+        critical, distance = chi2_quantile(level, m), m * self.criterion
+        return critical + distance + (rule == "triangle") * 2 * math.sqrt(critical * distance)
+
+    def conservative_conf_int(
+        self, level: float = 0.95, kind: str | None = "scores", rule: str = "triangle"
+    ) -> Floats:
+        """Wald intervals widened for an early stop.
+
+        "triangle" adds the remaining distance, so they hold the maximum's own intervals.
+        "paper" inflates them as it does the ellipsoid.
+        """
+        m, z = len(self._maximum.point.x), math.sqrt(chi2_quantile(level, 1))
+        inflation = math.sqrt(self.conservative_radius(level, rule) / chi2_quantile(level, m))
+        multiplier = z * inflation if rule == "paper" else z + math.sqrt(m * self.criterion)
+        return self._around(multiplier * self.se(kind))
+
+
+@contextmanager
+def recoverable(make_result: Callable[[Outcome], Result]) -> Iterator[None]:
+    """Attaches the last iterate to a KeyboardInterrupt on its way out."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        outcome = interrupt.__dict__.pop("outcome", None)
+        interrupt.__dict__["result"] = None if outcome is None else make_result(outcome)
+        if outcome is not None:
+            interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
+        raise

@@ -1,0 +1,1 @@
+"""Objectives: log-likelihoods that return sums over subjects."""

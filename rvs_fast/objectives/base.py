@@ -1,0 +1,82 @@
+"""The seam between a likelihood and the driver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rvs_fast.arrays import Floats
+
+
+class Sums(NamedTuple):
+    """Sums over subjects, so threads and shards just add them."""
+
+    score: Floats
+    outer: Floats
+
+
+class Differences(NamedTuple):
+    """Sums of the scores along a stencil's directions."""
+
+    score: Floats
+    outer: Floats
+    squared_changes: Floats  # of the subjects' values, by side and direction
+
+
+class Stencil(NamedTuple):
+    """Along direction k, the derivative is sum(coefficients[:, k] * (f(points[:, k]) - f(centre)))."""
+
+    centre: Floats
+    points: Floats
+    coefficients: Floats
+
+
+class Objective(ABC):
+    n_subjects: float  # with frequency weights, their sum
+    n_units: float  # independent ones: clusters, if there are any
+    n_eval = 0
+    has_scores = False
+    always_centred = False  # no forward differences, even far from the maximum
+    needs_sandwich = False  # `robust` changes the outer products
+
+    @abstractmethod
+    def value(self, params: Floats) -> float:
+        """The total log-likelihood."""
+
+    @abstractmethod
+    def differences(self, stencil: Stencil, robust: bool = False) -> Differences:
+        """With `robust`, outer products are of the independent units' weighted scores."""
+
+    @abstractmethod
+    def scores(self, params: Floats, robust: bool = False) -> Sums:
+        """Called only if `has_scores`."""
+
+    @abstractmethod
+    def describe_failure(self, params: Floats) -> str:
+        """Which subjects' values are not finite."""
+
+    def totals(self, points: Sequence[Floats]) -> Floats:
+        return np.array([self.value(params) for params in points])
+
+    def refine(self, params: Floats, criterion: float, tol: float) -> bool:
+        """Adjust numerical precision to the progress made; True if the function changed."""
+        return False
+
+    def tighten(self, params: Floats) -> None:  # noqa: B027
+        """Raise numerical precision well beyond what the fit needed."""
+
+    def fork(self) -> Self:
+        """A copy whose precision can change without touching this one's."""
+        return self
+
+    def running(self) -> AbstractContextManager[object]:
+        """Holds workers open over a run of evaluations."""
+        return nullcontext()
+
+
+def symmetric(lower_triangle: Floats) -> Floats:
+    full = lower_triangle + lower_triangle.T
+    full.flat[:: len(full) + 1] *= 0.5
+    return full

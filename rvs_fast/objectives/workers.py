@@ -1,0 +1,105 @@
+"""Spreads evaluations of a Python function over processes or a caller's executor."""
+
+import copy
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rvs_fast.arrays import Floats
+from rvs_fast.errors import InputError
+from rvs_fast.threads import thread_count
+
+_installed: list[Callable[[Floats], Any]] = []  # filled only inside our own worker processes
+
+
+class Bound:
+    """function(params, *args), sharing no array with the function in either direction."""
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self.function, self.args = function, args
+
+    def __call__(self, params: Floats) -> Any:
+        # Overflow at a trial point is routine, and the line search deals with it.
+        with np.errstate(all="ignore"):
+            return copy.copy(self.function(params.copy(), *self.args))
+
+
+class Workers:
+    def __init__(self, function: Bound, workers: int | Executor = 1) -> None:
+        self.function = function
+        self.given = workers if isinstance(workers, Executor) else None
+        self.count = 1 if isinstance(workers, Executor) else thread_count(workers, "workers")
+        self._submit: Callable[[Floats], Future[Any]] | None = None
+        self._started: list[Future[Any]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Workers, (self.function,)
+
+    def map(self, points: Sequence[Floats]) -> list[Any]:
+        # Processes take a while to start, and this one need not wait for them.
+        results: list[Any] = []
+        while len(results) < len(points) and (len(points) == 1 or not self._ready()):
+            results.append(self.function(points[len(results)]))
+        futures = [self._submit(params) for params in points[len(results) :]] if self._submit else []
+        try:
+            return results + [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _ready(self) -> bool:
+        return self._submit is not None and all(future.done() for future in self._started)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        if self._submit is not None or (self.given is None and self.count == 1):
+            yield
+            return
+        pool = None
+        try:
+            if isinstance(self.given, ThreadPoolExecutor):
+                self._submit = partial(self.given.submit, self.function)
+            elif self.given is not None:
+                self._submit = partial(self.given.submit, _call_pickled, self._pickled())
+            else:
+                from loky import ProcessPoolExecutor
+
+                pool = ProcessPoolExecutor(
+                    self.count, initializer=_install, initargs=(self._pickled(),)
+                )
+                self._started = [pool.submit(int) for _ in range(self.count)]
+                self._submit = partial(pool.submit, _call_installed)
+            yield
+        finally:
+            self._submit, self._started = None, []
+            if pool is not None:
+                pool.shutdown(kill_workers=True)
+
+    def _pickled(self) -> bytes:
+        """cloudpickle sends lambdas and closures by value, so they work under spawn."""
+        import cloudpickle
+
+        try:
+            return bytes(cloudpickle.dumps(self.function))
+        except Exception as error:
+            raise InputError(
+                f"loglike or its args cannot be sent to worker processes ({error}); "
+                "pass a ThreadPoolExecutor as workers, or use workers=1"
+            ) from error
+
+
+def _install(payload: bytes) -> None:
+    _installed.append(pickle.loads(payload))
+
+
+def _call_installed(params: Floats) -> Any:
+    return _installed[0](params)
+
+
+def _call_pickled(payload: bytes, params: Floats) -> Any:
+    return pickle.loads(payload)(params)

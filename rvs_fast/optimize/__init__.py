@@ -1,0 +1,1 @@
+"""The driver and its step rules. Nothing here knows a model."""

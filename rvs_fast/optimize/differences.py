@@ -1,0 +1,121 @@
+"""Finite-difference scores, with steps measured in standard errors.
+
+Steps follow the axes of the latest curvature estimate, so neither units nor collinearity
+costs digits. Each stencil is judged by how far it moved the subjects' values, and redone
+if that was far from the aim.
+"""
+
+import numpy as np
+
+from rvs_fast.arrays import Floats, Mask
+from rvs_fast.objectives.base import Differences, Objective, Stencil, Sums
+from rvs_fast.optimize.chart import Chart
+from rvs_fast.optimize.linalg import SINGULAR, block, inverse_or_nan, scaled_eigen
+
+FORWARD_STEP, CENTRED_STEP = 2e-4, 1e-3
+MOST_ATTEMPTS = 8
+
+
+def feasible_axes(chart: Chart, x: Floats, metric: Floats, length: float) -> tuple[Floats, Mask]:
+    """Columns of the given length in the metric, each of which can be taken twice from x.
+
+    Also marks the columns along which the metric says nothing.
+    """
+    diagonal = metric.diagonal()
+    blind = ~(diagonal > 1e-290)
+    alone = np.where(blind, 1e-4 * np.maximum(np.abs(x), 1), length / np.sqrt(diagonal))
+    # A vanishing score says nothing about how far the function stays linear.
+    alone = np.minimum(alone, 1e3 * np.maximum(np.abs(x), 1) * max(length, 1e-3))
+    below, above = x - chart.lower, chart.upper - x
+    room = np.minimum(below, above)
+    axes = np.diag(np.minimum(alone, np.maximum(below, above) / 2) * np.where(above < below, -1, 1))
+    joint = ~blind & (room > 4 * alone) & (alone > 1e3 * np.spacing(np.abs(x)))
+    if joint.sum() > 1:
+        values, vectors, _ = scaled_eigen(block(metric, joint))
+        if values[0] < 0.02:
+            null = values <= SINGULAR
+            turned = alone[joint, None] * vectors / np.sqrt(np.where(null, 1.0, values))
+            turned /= np.maximum((np.abs(turned) / room[joint, None]).max(axis=0) * 4, 1)
+            axes[np.ix_(joint, joint)] = turned
+            blind[joint] = null
+    return axes, blind
+
+
+class Differencer:
+    def __init__(self, objective: Objective, chart: Chart) -> None:
+        self.objective, self.chart = objective, chart
+        self.centred = True
+        self.stretch = 1.0  # raised for a noisy function
+        self.metric: Floats | None = None
+
+    def sharpen(self) -> bool:
+        """Spend more, or step further over noise; False once there is nothing left to try."""
+        if not self.centred:
+            self.centred = True
+        elif self.stretch < 100:
+            self.stretch *= 10
+        else:
+            return False
+        return True
+
+    def sums(self, x: Floats, value: float, robust: bool = False) -> Sums:
+        """Not finite where no step along some axis gives finite values."""
+        magnitude = max(abs(value) / np.sqrt(self.objective.n_subjects), 1.0)
+        aim = max(self.stretch * (CENTRED_STEP if self.centred else FORWARD_STEP), 1e-7 * magnitude)
+        least = aim / 30 if self.stretch > 1 else 1e-10 * magnitude
+        most = max(100 * aim, 1e-3 * magnitude) if self.stretch == 1 else 10 * aim
+        if self.metric is None:
+            guess = (aim / (1e-6 * np.where(x == 0, 0.1, np.abs(x)))) ** 2
+            axes, _ = feasible_axes(self.chart, x, np.diag(np.minimum(guess, 1e280)), aim)
+            settled = self.chart.idle(x)
+        else:
+            axes, settled = feasible_axes(self.chart, x, self.metric, aim)
+        one_sided = np.zeros(len(x), dtype=bool)
+        reach = np.maximum(np.abs(x), 1)[:, None]
+        for attempt in range(MOST_ATTEMPTS):
+            axes = self._representable(x, axes)
+            found, one_sided = self._evaluate(x, axes, one_sided, robust)
+            sizes = np.sqrt(found.squared_changes)
+            size, finite = sizes.max(axis=0), np.isfinite(sizes)
+            broken, large = ~finite.all(axis=0), size > most
+            headroom = self._headroom(x, axes, reach)
+            small = (size < least) & ~settled & (headroom > 3)
+            if attempt == MOST_ATTEMPTS - 1 or not (broken | large | small).any():
+                break
+            factors = np.where(large | small, np.clip(aim / size, 1e-4, 1e4), 1.0)
+            factors[small] = np.minimum(factors, headroom)[small]
+            # At the edge of the function's domain, use the side that works.
+            turn = broken & ~one_sided & (finite[-1] | (not self.centred))
+            turn &= self._within(x - 2 * axes.T)
+            keep = broken & ~one_sided & finite[0] & self._within(x + 2 * axes.T)
+            factors[broken] = np.where(turn, -1.0, np.where(keep, 1.0, 0.01))[broken]
+            one_sided |= turn | keep
+            settled |= broken | large
+            axes = axes * factors
+        inverse = inverse_or_nan(axes)
+        return Sums(inverse.T @ found.score, inverse.T @ found.outer @ inverse)
+
+    def _representable(self, x: Floats, axes: Floats) -> Floats:
+        """The steps as rounding leaves them, and long enough to survive it."""
+        ticks = (np.abs(axes) / np.spacing(np.abs(x))[:, None]).max(axis=0)
+        return (x[:, None] + axes * np.maximum(1e3 / ticks, 1)) - x[:, None]
+
+    def _headroom(self, x: Floats, axes: Floats, reach: Floats) -> Floats:
+        ahead = np.where(axes > 0, (self.chart.upper - x)[:, None], (x - self.chart.lower)[:, None])
+        return np.where(axes == 0, np.inf, np.minimum(ahead / 2, reach) / np.abs(axes)).min(axis=0)
+
+    def _within(self, points: Floats) -> Mask:
+        return ((points >= self.chart.lower) & (points <= self.chart.upper)).all(axis=1)
+
+    def _evaluate(
+        self, x: Floats, axes: Floats, one_sided: Mask, robust: bool
+    ) -> tuple[Differences, Mask]:
+        points, coefficients = [x + axes.T], np.ones((1, len(x)))
+        if self.centred:
+            one_sided = one_sided | ~self._within(x - axes.T)
+            points.append(x + np.where(one_sided, 2, -1)[:, None] * axes.T)
+            coefficients = np.array([np.where(one_sided, 2.0, 0.5), np.full(len(x), -0.5)])
+        clipped = np.clip(points, self.chart.lower, self.chart.upper)
+        params = np.array([[self.chart.params(point) for point in side] for side in clipped])
+        stencil = Stencil(self.chart.params(x), params, coefficients)
+        return self.objective.differences(stencil, robust), one_sided
