@@ -1,11 +1,59 @@
-"""Fast maximum likelihood by robust-variance scoring."""
+"""Fast maximum likelihood by robust-variance scoring, and mixed models with detection limits."""
 
+from importlib import import_module
+from pathlib import Path
 from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
 
 # Python started in the checkout finds this folder first; the compiled modules are installed.
 __path__ = extend_path(__path__, __name__)
 
+from rvs_fast._backend import instruction_set
 from rvs_fast.errors import AccuracyWarning, InputError
 from rvs_fast.inference.result import Result
+from rvs_fast.model.fit import Fit
+from rvs_fast.model.lmm import CensoredLMM
+from rvs_fast.model.simulation import simulate_paper
 from rvs_fast.mvn import mvn_logprob
 from rvs_fast.optimize.maximize import maximize
+
+if TYPE_CHECKING:
+    from rvs_fast.data.files import read_table
+    from rvs_fast.model.screening import fit_many
+    from rvs_fast.output.storage import load
+
+__all__ = [
+    "AccuracyWarning",
+    "CensoredLMM",
+    "Fit",
+    "InputError",
+    "Result",
+    "fit_many",
+    "get_include",
+    "instruction_set",
+    "load",
+    "maximize",
+    "mvn_logprob",
+    "read_table",
+    "simulate_paper",
+]
+
+# These need pandas, which takes longer to import than a fit takes to run.
+_ON_FIRST_USE = {"read_table": "data.files", "fit_many": "model.screening", "load": "output.storage"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name in _ON_FIRST_USE:
+        return getattr(import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def get_include() -> str:
+    """The folder to add to Cython's include path, for `from rvs_fast.api cimport ...`."""
+    return str(Path(import_module(f"{__name__}.api").__file__ or "").parent / "include")

@@ -30,7 +30,7 @@ class Bound:
 
 
 class Workers:
-    def __init__(self, function: Bound, workers: int | Executor = 1) -> None:
+    def __init__(self, function: Callable[[Any], Any], workers: int | Executor = 1) -> None:
         self.function = function
         self.given = workers if isinstance(workers, Executor) else None
         self.count = 1 if isinstance(workers, Executor) else thread_count(workers, "workers")
@@ -40,17 +40,21 @@ class Workers:
     def __reduce__(self) -> tuple[Any, ...]:
         return Workers, (self.function,)
 
-    def map(self, points: Sequence[Floats]) -> list[Any]:
+    def map(self, items: Sequence[Any], on_result: Callable[[], None] = lambda: None) -> list[Any]:
         # Processes take a while to start, and this one need not wait for them.
         results: list[Any] = []
-        while len(results) < len(points) and (len(points) == 1 or not self._ready()):
-            results.append(self.function(points[len(results)]))
-        futures = [self._submit(params) for params in points[len(results) :]] if self._submit else []
+        while len(results) < len(items) and (len(items) == 1 or not self._ready()):
+            results.append(self.function(items[len(results)]))
+            on_result()
+        futures = [self._submit(item) for item in items[len(results) :]] if self._submit else []
         try:
-            return results + [future.result() for future in futures]
+            for future in futures:
+                results.append(future.result())
+                on_result()
         finally:
             for future in futures:
                 future.cancel()
+        return results
 
     def _ready(self) -> bool:
         return self._submit is not None and all(future.done() for future in self._started)
