@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvs_fast.errors import InputError
+from rvs_fast.errors import InputError, listing
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -52,3 +52,17 @@ def label_codes(given: Any, name: str, item: str) -> tuple[NDArray[Any], Integer
         raise InputError(f"{name} is missing for {item} {np.argmax(missing)}")
     distinct = np.unique(labels)
     return distinct, np.searchsorted(distinct, labels).astype(np.int64, copy=False)
+
+
+def label_text(label: Any) -> str:
+    """A whole number reads the same whether it came as an integer or as a float."""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
+def places_of(labels: Any, known: Any, what: str, advice: str = "") -> Integers:
+    """Labels match by their text, so 7 finds "7", but "07" does not."""
+    places = {label_text(label): k for k, label in enumerate(known)}
+    absent = [label for label in labels if label_text(label) not in places]
+    if absent:
+        raise InputError(f"the fitted data have no {what} {listing(absent)}{advice}")
+    return np.array([places[label_text(label)] for label in labels], dtype=np.int64)

@@ -1,7 +1,7 @@
 """A model's rows as arrays, and the names and places of its parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -104,6 +104,10 @@ class Rows:
     subject: Integers  # places in `labels`
     labels: NDArray[Any]
     noise_group: Integers | None = None
+
+    def take(self, places: Integers) -> "Rows":
+        per_row = {name: v[places] for name, v in vars(self).items() if v is not None and name != "labels"}
+        return replace(self, **per_row)
 
 
 def check_bounds(lower: Floats, upper: Floats, name_rows: Callable[[Integers], str]) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rvs_fast.arrays import Floats, Integers, as_floats
-from rvs_fast.errors import InputError, listing
+from rvs_fast.arrays import Floats, as_floats, places_of
+from rvs_fast.errors import InputError
 from rvs_fast.model.design import Rows, check_finite
 from rvs_fast.model.posterior import Targets, target_moments
 from rvs_fast.model.study import Origin, Study
@@ -26,19 +26,6 @@ def new_rows(study: Study, data: Any, by_subject: bool, with_noise: bool) -> tup
         places = places_of(rows.labels, known, "subject", "; use by='population' for new ones")
         rows = replace(rows, subject=places[rows.subject], labels=known)
     return rows, origin
-
-
-def places_of(labels: Any, known: Any, what: str, advice: str = "") -> Integers:
-    """Labels match by their text, so 7 finds "7", but "07" does not."""
-    places = {label_text(label): k for k, label in enumerate(known)}
-    absent = [label for label in labels if label_text(label) not in places]
-    if absent:
-        raise InputError(f"the fitted data have no {what} {listing(absent)}{advice}")
-    return np.array([places[label_text(label)] for label in labels], dtype=np.int64)
-
-
-def label_text(label: Any) -> str:
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
 
 
 def _from_arrays(study: Study, data: Any, by_subject: bool, with_noise: bool) -> Rows:
