@@ -32,7 +32,7 @@ class Result(Estimates):
             params=frozen(last.params),
             names=maximum.chart.names,
             loglike=float(last.loglike),
-            penalized_loglike=float(outcome.point.value),
+            penalized_loglike=float(outcome.point.value + outcome.problem.objective.constant),
             converged=outcome.status == "converged",
             message=outcome.message,
             criterion=float(last.criterion),

@@ -151,7 +151,7 @@ class ModelChart(Chart):
 
     def _wake_ar(self, x: Floats, score: Callable[[Floats], Floats]) -> Floats | None:
         """With no AR variance the decay is idle, yet some other decay may make variance worth having."""
-        decays = np.geomspace(1e-3, 3.0, 8)
+        decays = np.geomspace(0.01, math.expm1(self.upper[self.decay]), 12)
         trials = np.tile(x, (len(decays) + 1, 1))
         trials[1:, self.decay] = np.minimum(np.log1p(decays), self.upper[self.decay])
         slopes = np.array([(score(self.params(trial)) @ self.embedding)[self.decay - 1] for trial in trials])
@@ -159,9 +159,15 @@ class ModelChart(Chart):
 
     def _drop_ar(self, x: Floats, converged: bool) -> Floats | None:
         """An AR process that decays at once, or never, only repeats the residual or an intercept."""
-        if converged or x[self.decay] == 0:
+        standard, intercept = self._standard(x)[0].copy(), self.scaling.intercept
+        variance, lasting = standard[self.decay - 1], standard[self.decay] < 0.01
+        extreme = x[self.decay] in (0, self.upper[self.decay])
+        if (converged and not extreme) or (lasting and not intercept.any()):
             return None
-        moved = x.copy()
-        moved[-self.layout.n_noise :] += x[self.decay - 1]
-        moved[self.decay - 1] = 0
-        return moved
+        if lasting:
+            standard[self.layout.covariance] += variance * intercept[self.rows] * intercept[self.columns]
+        else:
+            standard[-self.layout.n_noise :] += variance
+        # An idle decay at either extreme would lead straight back.
+        standard[self.decay - 1 : self.decay + 1] = 0, 0.3
+        return self.from_standard(standard)

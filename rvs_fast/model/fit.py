@@ -24,7 +24,7 @@ class Fit(FittedModel, Result):
         rule, lattice = tolerances(study.counts.subjects)
         allowed = max(0.01, rule * study.counts.subjects + lattice * study.counts.subjects**0.5)
         error, warning = objective.integration_error, None
-        if self.converged and not (error <= allowed and objective.attainable <= tol):
+        if objective.is_fine and not (error <= allowed and objective.attainable <= tol):
             warning = (
                 f"the integrals did not reach the accuracy wanted: the log-likelihood may be off by "
                 f"{error:.2g}, and the attainable criterion is {objective.attainable:.1g} (tol={tol:g})."

@@ -24,7 +24,7 @@ def tolerances(n_subjects: float) -> tuple[float, float]:
     Quadrature errors share a sign and add up; lattice errors are independent. The floors keep
     the time linear in n, and there the estimates are already far finer than their sampling error.
     """
-    return max(0.006 / n_subjects, 2e-7), max(0.006 / math.sqrt(n_subjects), 2e-4)
+    return max(0.006 / max(n_subjects, 60), 2e-7), max(0.006 / math.sqrt(n_subjects), 2e-4)
 
 
 class ModelObjective(Objective):
@@ -40,9 +40,14 @@ class ModelObjective(Objective):
         self.has_scores = analytic
         self.revisions: tuple[Revision, ...] = ()
         self.integration_error = self.attainable = 0.0
-        self._looseness = COARSE
+        self._looseness, self._by_lattice = COARSE, False
         self._outer: Floats | None = None  # at the latest fine revision
         self._recent: dict[bytes, Floats] = {}
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether the run came near enough to the maximum to call for the final precision."""
+        return self._outer is not None
 
     def fork(self) -> Self:
         twin = copy.copy(self)
@@ -60,10 +65,10 @@ class ModelObjective(Objective):
 
     def value(self, params: Floats) -> float:
         # Most trial points are accepted, and their scores then cost less than a second pass.
-        return float(self._sums(params, SCORES if self.has_scores else VALUES)[0]) + self.constant
+        return float(self._sums(params, SCORES if self.has_scores else VALUES)[0])
 
     def totals(self, points: Sequence[Floats]) -> Floats:
-        return np.array([self._sums(params, VALUES)[0] for params in points]) + self.constant
+        return np.array([self._sums(params, VALUES)[0] for params in points])
 
     def scores(self, params: Floats, robust: bool = False) -> Sums:
         table = self._sums(params, SCORES)[HEAD:].reshape(-1, len(params))
@@ -89,18 +94,18 @@ class ModelObjective(Objective):
             if moved @ self._outer @ moved < len(params) / 2:
                 return False
         self._looseness = min(self._looseness, 1.0)
-        for _ in range(4):
-            before = self.attainable if self._outer is not None else math.inf
-            self._revise(params, SCORE_ERRORS)
-            if not NEGLIGIBLE * tol < self.attainable < 0.8 * before or self._looseness < 1e-5:
-                break
-            self._looseness *= min(max(math.sqrt(NEGLIGIBLE * tol / self.attainable), 0.01), 0.5)
+        self._revise(params, SCORE_ERRORS)
+        while self.attainable > NEGLIGIBLE * tol and self.tighten(params):
+            pass
         return True
 
-    def tighten(self, params: Floats) -> None:
-        if not self.exact:
-            self._looseness = min(self._looseness, 1.0) / 10
-            self._revise(params, SCORES)
+    def tighten(self, params: Floats) -> bool:
+        # Where lattices dominate the error, their own floor comes sooner.
+        if self.exact or self._looseness < (0.15 if self._by_lattice else 2e-6):
+            return False
+        self._looseness = min(self._looseness / 3 if self._by_lattice else self._looseness / 10, 1.0)
+        self._revise(params, SCORE_ERRORS)
+        return True
 
     def _revise(self, params: Floats, detail: int) -> None:
         rule, lattice = tolerances(self.n_subjects)
@@ -111,6 +116,7 @@ class ModelObjective(Objective):
         sums = self.evaluators.add("revise", self.revisions, detail)
         self._recent = {params.tobytes(): sums}
         self.integration_error = float(sums[1] + math.sqrt(sums[2]))
+        self._by_lattice = math.sqrt(sums[2]) > 10 * sums[1]
         if detail == SCORE_ERRORS and np.isfinite(sums).all():
             self._outer = self.scores(params).outer
             error = sums[HEAD + len(params) :][: len(params)]

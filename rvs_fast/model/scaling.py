@@ -32,7 +32,7 @@ class Counts(NamedTuple):
 class Digest(NamedTuple):
     counts: Counts
     fixed_root: Floats  # R of the QR factorisation of [X, imputed response]
-    random_root: Floats
+    random_root: Floats  # likewise, of [Z, 1]
     n_gaps: int  # between a subject's distinct times
     total_gap: float
     shortest_gap: float
@@ -60,8 +60,6 @@ def sorted_gaps(time: Floats, subject: Integers) -> Floats:
 
 def _root(blocks: Sequence[Floats]) -> Floats:
     size = blocks[0].shape[1]
-    if not size:
-        return np.empty((0, 0))
     root = np.linalg.qr(np.vstack([np.zeros((size, size)), *blocks]), mode="r")
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
 
@@ -75,10 +73,11 @@ def digest(rows: Rows, order: Integers, dropped: int = 0) -> Digest:
     fixed_roots = [
         _root([np.column_stack([rows.fixed[b], imputed(rows.lower[b], rows.upper[b])])]) for b in batches
     ]
+    random_roots = [_root([np.insert(rows.random[b], rows.random.shape[1], 1, axis=1)]) for b in batches]
     gaps = np.empty(0) if rows.time is None else sorted_gaps(rows.time[order], rows.subject[order])
     gaps = gaps[gaps > 0]
     return Digest(
-        counts, _root(fixed_roots), _root([_root([rows.random[b]]) for b in batches]),
+        counts, _root(fixed_roots), _root(random_roots),
         len(gaps), float(gaps.sum()), float(gaps.min(initial=math.inf)),
     )  # fmt: skip
 
@@ -98,6 +97,7 @@ class Scaling:
     response: float
     fixed: Floats
     random: Floats
+    intercept: Floats  # the standard random effects that add up to a constant, if any do
     time: float
     shortest_gap: float
 
@@ -142,7 +142,7 @@ def make_scaling(layout: Layout, found: Digest) -> Scaling:
     _check_counts(counts, p)
     root = found.fixed_root[:p, :p]
     _check_rank(root, layout.fixed_names, "fixed")
-    _check_rank(found.random_root, layout.random_names, "random")
+    _check_rank(found.random_root[:-1, :-1], layout.random_names, "random")
     if layout.has_ar and not found.n_gaps:
         raise InputError("the ar() term needs a subject with visits at two different times")
     inverse = np.linalg.inv(root)
@@ -151,14 +151,17 @@ def make_scaling(layout: Layout, found: Digest) -> Scaling:
         if counts.measured == counts.rows:
             raise InputError("the response is constant, or the fixed effects fit it exactly")
         spread = size or math.sqrt(counts.rows)
-    random = np.zeros((layout.n_random, layout.n_random))
+    random, intercept = np.zeros((layout.n_random, layout.n_random)), np.zeros(layout.n_random)
+    time, root_n = found.total_gap / found.n_gaps if layout.has_ar else 1.0, math.sqrt(counts.rows)
     for block in set(layout.blocks):
         own = np.flatnonzero(np.equal(layout.blocks, block))
-        random[np.ix_(own, own)] = np.linalg.inv(_root([found.random_root[:, own]]))
-    time, root_n = found.total_gap / found.n_gaps if layout.has_ar else 1.0, math.sqrt(counts.rows)
+        block_root = _root([found.random_root[:, [*own, -1]]])
+        random[np.ix_(own, own)] = np.linalg.inv(block_root[:-1, :-1])
+        if block_root[-1, -1] < 1e-6 * root_n:
+            intercept[own] = block_root[:-1, -1] / root_n
     return Scaling(
         layout, inverse @ found.fixed_root[:p, p], float(spread / root_n), inverse * root_n,
-        random * root_n, time, found.shortest_gap / time,
+        random * root_n, intercept, time, found.shortest_gap / time,
     )  # fmt: skip
 
 

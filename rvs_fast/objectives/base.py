@@ -37,6 +37,7 @@ class Objective(ABC):
     n_subjects: float  # with frequency weights, their sum
     n_units: float  # independent ones: clusters, if there are any
     n_eval = 0
+    constant = 0.0  # left out of the values, so that it cannot steer a run, and added in reports
     has_scores = False
     always_centred = False  # no forward differences, even far from the maximum
     needs_sandwich = False  # `robust` changes the outer products
@@ -64,8 +65,9 @@ class Objective(ABC):
         """Adjust numerical precision to the progress made; True if the function changed."""
         return False
 
-    def tighten(self, params: Floats) -> None:  # noqa: B027
-        """Raise numerical precision well beyond what the fit needed."""
+    def tighten(self, params: Floats) -> bool:
+        """Raise numerical precision a good step; False if there is none to raise."""
+        return False
 
     def fork(self) -> Self:
         """A copy whose precision can change without touching this one's."""

@@ -24,7 +24,7 @@ class Curvature:
         matrix = self.matrix
         if definite:
             values, vectors = np.linalg.eigh(matrix)
-            matrix = (vectors * np.where(values > 1e-4, values, 1.0)) @ vectors.T
+            matrix = (vectors * np.where(np.abs(values) > 1e-8, np.abs(values), 1.0)) @ vectors.T
         inverse = inverse_or_nan(self.axes[self.kept])
         if self.kept.all():
             return inverse.T @ matrix @ inverse
@@ -33,10 +33,15 @@ class Curvature:
         return full
 
 
-def _axes(problem: Problem, point: Point, metric: Floats, kept: Mask, step: float) -> Floats:
+def _axes(
+    problem: Problem, point: Point, metric: Floats, kept: Mask, step: float
+) -> tuple[Floats, Floats]:
+    """The steps, and their lengths, which a nearby bound may have cut."""
     if not kept.all():
         metric = metric * np.outer(kept, kept)
-    return feasible_axes(problem.chart, point.x, metric, step)[0][:, kept]
+    axes, blind = feasible_axes(problem.chart, point.x, metric, step)
+    lengths = np.where(blind, step, np.sqrt(np.abs((axes * (metric @ axes)).sum(axis=0))))
+    return axes[:, kept], lengths[kept]
 
 
 def _value_step(problem: Problem, point: Point) -> float:
@@ -51,7 +56,7 @@ def full_curvature(
     if problem.objective.has_scores:
         return _from_gradients(problem, point, metric, kept, precise)
     step = _value_step(problem, point)
-    axes = _axes(problem, point, metric, kept, step)
+    axes, _ = _axes(problem, point, metric, kept, step)
     bends = _bends(problem, point, axes.T, precise)
     settled = np.zeros(len(bends), dtype=bool)
     for _ in range(5):  # the metric may have misjudged the scale
@@ -96,7 +101,7 @@ def _gradient_change(problem: Problem, point: Point, move: Floats) -> Floats:
 def _from_gradients(
     problem: Problem, point: Point, metric: Floats, kept: Mask, precise: bool
 ) -> Curvature:
-    axes = _axes(problem, point, metric, kept, GRADIENT_STEP)
+    axes, lengths = _axes(problem, point, metric, kept, GRADIENT_STEP)
     columns = []
     for move in axes.T:
         change = _gradient_change(problem, point, move)
@@ -104,7 +109,7 @@ def _from_gradients(
             change = (change - _gradient_change(problem, point, -move)) / 2
         columns.append(change @ axes)
     matrix = np.array(columns).reshape(len(columns), len(columns))
-    return Curvature(axes / GRADIENT_STEP, matrix / GRADIENT_STEP**2, kept)
+    return Curvature(axes / lengths, matrix / np.outer(lengths, lengths), kept)
 
 
 class Krylov:

@@ -17,7 +17,7 @@ from rvs_fast.optimize.verdict import Examiner, stall_reason
 from rvs_fast.progress import Progress
 
 DEFAULT_ITERATIONS = 1000
-MOST_EXAMINATIONS = 25
+MOST_EXAMINATIONS = 40
 MOST_REBASES = 12
 
 
@@ -77,11 +77,12 @@ class Driver:
         self.point: Point
         self.metric: Floats
         self.measured: Floats | None = None  # the Hessian, while it still applies
+        self.concave = False
         self.escape: Trial | None = None  # a higher point that an examination found
         self.known_higher = -math.inf
         self.first_entries = len(self.history) + 1
         self.criterion = math.inf
-        self.examinations = self.idle_steps = 0
+        self.examinations = self.idle_steps = self.hovering = self.measured_age = 0
         problem.differencer.centred = problem.objective.always_centred or not method.adaptive
 
     def run(self, start: Floats) -> Outcome:
@@ -162,8 +163,10 @@ class Driver:
         tol = self.settings.tol
         if self.criterion < tol and not self.settings.verify:
             raise Stop("converged", "")
-        if self.criterion < tol or self.idle_steps >= 3:
-            self._judge(stuck=self.idle_steps >= 3)
+        self.hovering = self.hovering + 1 if self.criterion < tol and self.method.adaptive else 0
+        stuck = self.idle_steps >= 3 or self.hovering % 20 == 19
+        if self.criterion < tol or stuck:
+            self._judge(stuck)
         if self._out_of_iterations():
             raise Stop("limit", self._limit_reason())
         if self.problem.chart.strained(self.point.x) and len(self.history) > self.first_entries:
@@ -186,8 +189,8 @@ class Driver:
         return bounded_step(self.metric, point.gradient, low, high, point.free)
 
     def _sharpen(self) -> bool:
-        while self.problem.sharpen():
-            if self._reevaluate(self.point.value):
+        while self.problem.sharpen(self.point.x):
+            if self._reevaluate(self.problem.value(self.point.x)):
                 return True
         return False
 
@@ -198,7 +201,10 @@ class Driver:
         gain = after.value - before.value
         negligible = max(1e-4 * self.settings.tol, rounding(after.value))
         self.idle_steps = self.idle_steps + 1 if gain < negligible else 0
-        if gain > 0.1 + len(after.x) * self.settings.tol or (after.free != before.free).any():
+        # Along a weak ridge, steps that gain little can still go far.
+        self.measured_age += self.method.adaptive or not self.concave
+        far = gain > 0.1 + len(after.x) * self.settings.tol or self.measured_age > 4
+        if far or (after.free != before.free).any():
             self.measured = None
         self.method.observe(before, after, trial.length)
         self._arrive(after)
@@ -227,7 +233,7 @@ class Driver:
             done = by_hessian < (tol if stuck else 10 * tol)
             if done and self.criterion >= tol:
                 self.criterion = by_hessian
-        if done:
+        if done and self.concave:
             raise self._converged()
         if stuck and not self._sharpen() and (not adaptive or self.examinations > 3):
             raise self._stalled()
@@ -251,7 +257,7 @@ class Driver:
             return False
         if verdict.curvature is None:
             raise self._stalled()
-        self.measured = verdict.curvature
+        self.measured, self.measured_age, self.concave = verdict.curvature, 0, verdict.concave
         self.method.adopt(verdict.curvature)
         return True
 
@@ -269,7 +275,8 @@ class Driver:
 
     def _limit_reason(self) -> str:
         if self.settings.max_iter is None:
-            verdict = Examiner(self.problem, self.point, self.start, self.settings.tol).run_off()
+            examiner = Examiner(self.problem, self.point, self.start, self.settings.tol)
+            verdict = examiner.run_off(self.point.information)
             if verdict and verdict.problem:
                 return verdict.problem
         other = "" if self.method.adaptive else ", or use method='auto'"
@@ -282,7 +289,7 @@ class Driver:
         problem, point = self.problem, self.point
         penalty = problem.penalty_at(problem.chart.params(point.x)) if problem.penalty else 0.0
         return Iteration(
-            iteration, frozen(problem.chart.report(point.x)), point.value + penalty,
+            iteration, frozen(problem.chart.report(point.x)), point.value + penalty + problem.objective.constant,
             self.criterion, step_length, problem.objective.n_eval,
         )  # fmt: skip
 
@@ -305,18 +312,26 @@ def climb(
 ) -> Outcome:
     """Runs the driver, and again from wherever the chart says that it could get further."""
     outcome = Driver(problem, make_method(), settings).run(start)
+    settled: Outcome | None = None
     for _ in range(MOST_REBASES):
         if outcome.status not in ("converged", "failed"):
             break
         problem, converged = outcome.problem, outcome.status == "converged"
+        if settled and converged and outcome.point.value < settled.point.value + 1e-3:
+            break
+        settled = outcome if converged else settled
         with np.errstate(all="ignore"):
             offer = problem.chart.rebase(outcome.point.x, converged, problem.full_score)
         if offer is None:
             break
         moved = Problem(problem.objective, offer[0], problem.penalty)
-        if not moved.value(offer[1]) > outcome.point.value - 0.01:
-            break
+        with np.errstate(all="ignore"):
+            value = moved.value(offer[1])
+            if not (value > outcome.point.value - 3e-3 and moved.point(offer[1], value).finite):
+                break
         outcome = Driver(moved, make_method(), settings, outcome.history).run(offer[1])
+    if settled and outcome.status == "failed" and outcome.point.value < settled.point.value + 3e-3:
+        return settled
     return outcome
 
 

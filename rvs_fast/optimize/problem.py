@@ -82,7 +82,10 @@ class Problem:
         slope = self.penalty.derivatives(params)[0] if self.penalty else 0.0
         return self.objective.scores(params).score - slope
 
-    def sharpen(self) -> bool:
+    def sharpen(self, x: Floats) -> bool:
+        """Spend more on precision; False once there is nothing left to try."""
+        if self.objective.tighten(self.chart.params(x)):
+            return True
         return not self.objective.has_scores and self.differencer.sharpen()
 
 

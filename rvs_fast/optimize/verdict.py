@@ -12,7 +12,7 @@ import numpy as np
 from rvs_fast.arrays import Floats
 from rvs_fast.errors import listing
 from rvs_fast.optimize.curvature import Curvature, full_curvature, sampled_curvature
-from rvs_fast.optimize.linalg import SINGULAR, block, scaled_eigen, solve_definite
+from rvs_fast.optimize.linalg import SINGULAR, block, quadratic_form, scaled_eigen, solve_definite
 from rvs_fast.optimize.linesearch import Trial
 from rvs_fast.optimize.problem import Point, Problem, rounding
 
@@ -21,11 +21,12 @@ CLEAR_FALL = 0.05  # in log-likelihood
 
 
 class Verdict(NamedTuple):
-    """At most one field is set; none if the function is too rough here to tell."""
+    """At most one of the first three is set; none if the function is too rough here to tell."""
 
     curvature: Floats | None = None  # the point is on a proper hill, with this Hessian
     higher: Trial | None = None
     problem: str | None = None
+    concave: bool = True  # if not, `curvature` has had its signs flipped and is only for stepping
 
 
 class Examiner:
@@ -34,6 +35,8 @@ class Examiner:
         self.kept = point.free & problem.chart.inside(point.x)
         # Gains smaller than this are what the stopping rule allows to remain.
         self.slack = 1e-4 + len(start) * min(tol, 1.0) + 100 * rounding(point.value)
+        self.level = min(self.slack, CLEAR_FALL / 10)
+        self.few = problem.objective.n_subjects <= len(start) + 2
         self.higher: Trial | None = None
 
     def examine(self, metric: Floats, settled: bool) -> Verdict:
@@ -42,7 +45,7 @@ class Examiner:
         if rounding(point.value) > 0.1 * CLEAR_FALL:
             return Verdict()
         regular = solve_definite(block(point.information, kept), point.gradient[kept]) is not None
-        if not (settled and regular) and (verdict := self.run_off()):
+        if not (settled and regular) and (verdict := self.run_off(point.information)):
             return verdict
         self._leave_flat_bounds()
         if not settled:
@@ -53,31 +56,35 @@ class Examiner:
         measured = measure(self.problem, point, metric, kept)
         if not np.isfinite(measured.matrix).all():
             return Verdict()
+        # With few subjects, G alone cannot single out the level direction.
+        if not settled and (verdict := self.run_off(point.information + measured.in_coordinates(metric))):
+            return verdict
         curvature = measured.in_coordinates(metric, definite=True)
         flat: list[str] = []
         for direction in self._doubtful(measured, regular):
-            sides = [self._is_flat(sign * direction, curvature) for sign in (1, -1)]
+            sides = {self._shape(sign * direction, curvature, regular) for sign in (1, -1)}
             if self.higher:
                 return Verdict(higher=self.higher)
-            if not any(sides):
+            if sides == {"level", "falls"}:
+                return Verdict(problem=_unbounded(self._names(direction)))
+            if not sides & {"level", "ridge"} or (self.few and "falls" in sides):
                 break
             flat += self._names(direction)
-        many = self.problem.objective.n_subjects > 2 * len(kept)
-        if flat and many and self._strengths().max() > 4:
+        if flat and not self.few and self._strengths().max() > 3:
             return Verdict()  # the top of a ridge has no such slope
         if flat:
             return Verdict(problem=_unidentified(sorted(set(flat), key=self.problem.chart.names.index)))
-        return Verdict(curvature=curvature)
+        return Verdict(curvature, concave=np.linalg.eigvalsh(measured.matrix)[0] > -WEAK_CURVATURE)
 
-    def run_off(self) -> Verdict | None:
+    def run_off(self, curvature: Floats) -> Verdict | None:
         """Looks for a direction that stays level ahead and falls behind."""
         x, kept = self.point.x, self.kept
         scales = np.maximum(np.abs(x), np.abs(x - self.start))
-        scaled = block(self.point.information * scales * scales[:, None], kept)
+        scaled = block(curvature * scales * scales[:, None], kept)
         if not kept.any() or not np.isfinite(scaled).all():
             return None
         values, vectors = np.linalg.eigh(scaled)
-        level = vectors[:, values < max(1e-3, 1e-15 * values[-1])]
+        level = vectors[:, np.abs(values) < max(0.02, 1e-15 * values[-1])]
         units = np.where(scales > 0, scales, 1.0)
         journeys = [(path / units)[kept] for path in (x - self.start, x)]
         for candidate in [*(level @ (path @ level) for path in journeys), *level.T, *-level.T]:
@@ -174,21 +181,35 @@ class Examiner:
             length = 4 * length if long == math.inf else max(math.sqrt(short * long), long / 16)
         return move, change
 
-    def _is_flat(self, direction: Floats, curvature: Floats) -> bool:
-        """Whether the other parameters can make up for a move, as on a curved ridge."""
+    def _shape(self, direction: Floats, curvature: Floats, regular: bool) -> str:
+        """One of "falls", "level", "bounded", and "ridge" where the others can make up for a move."""
         move, change = self._walk(direction)
-        x, level = self._at(move), min(self.slack, CLEAR_FALL / 10)
+        x = self._at(move)
         if change > -CLEAR_FALL:
-            return change > -level and np.array_equal(x, self.point.x + move)
-        if self.higher or not math.isfinite(change):
-            return False
-        # Newton steps across the direction, in the coordinates' own scales.
+            if not np.array_equal(x, self.point.x + move):
+                return "bounded"
+            return "level" if change > -self.level else "falls"
+        # On a true ridge the scores are linearly dependent.
+        if self.higher or regular or not math.isfinite(change):
+            return "falls"
+        # With few subjects they always are, so a ridge has to prove itself over a longer way.
+        for _ in range(3 if self.few else 1):
+            crest = self._climb_across(x, direction, curvature)
+            if crest is None:
+                return "falls"
+            x = self._at(3 * (crest - self.point.x))
+        return "ridge"
+
+    def _climb_across(self, x: Floats, direction: Floats, curvature: Floats) -> Floats | None:
+        """Newton steps at right angles to the direction, until the point's own height is regained."""
         scales = 1 / np.sqrt(curvature.diagonal()[self.kept])
         turn = np.linalg.svd((direction[self.kept] / scales)[None])[2]
         across = np.zeros((len(x), len(turn) - 1))
         across[self.kept] = scales[:, None] * turn[1:].T
-        value, matrix = self.point.value + change, across.T @ curvature @ across
-        for _ in range(6 if across.size else 0):
+        value, matrix = self.problem.value(x), across.T @ curvature @ across
+        for _ in range(8 if across.size and math.isfinite(value) else 0):
+            if self._record(x, value) > -self.level:
+                return x
             step = solve_definite(matrix, self.problem.point(x, value).gradient @ across)
             if step is None or not np.isfinite(step).all():
                 break
@@ -197,9 +218,7 @@ class Examiner:
             if not values.max() > value + 0.1 * (self.point.value - value):
                 break
             x, value = trials[values.argmax()], float(values.max())
-            if self._record(x, value) > -level:
-                return True
-        return False
+        return None
 
     def _names(self, direction: Floats) -> list[str]:
         scales = scaled_eigen(self.point.information)[2]
@@ -230,7 +249,7 @@ def stall_reason(problem: Problem, point: Point, step: Floats, criterion: float)
     """Why no step gains although the gradient says that one should."""
     scales = scaled_eigen(point.information)[2]
     names = listing(problem.chart.involved(point.x, step, scales)) if step.any() else "no parameter"
-    if criterion < 0.1:
+    if max(criterion, quadratic_form(point.information, point.gradient, point.free) / len(step)) < 0.1:
         return (
             f"numerical error stopped progress at criterion {criterion:.2g}. Compute the "
             "likelihood more precisely or raise tol; conservative_conf_int() allows for the gap"
