@@ -27,6 +27,7 @@ endif
 modules = {
   '_cpu': [],
   '_score': [],
+  '_steps': [],
   'api': [],
   '_kernels_scalar': ['-DLANES=1'] + cc.get_supported_arguments(
     '-fno-tree-vectorize', '-fno-tree-slp-vectorize'),

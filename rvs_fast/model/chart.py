@@ -7,15 +7,27 @@ log(1 + decay), which is linear at 0 and tame for large values.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from rvs_fast import _steps
 from rvs_fast.arrays import Floats, Mask
 from rvs_fast.model.scaling import Scaling
 from rvs_fast.optimize.chart import Chart
 
 # Beyond this many shortest gaps' worth of decay, the AR process is white noise.
 FASTEST_DECAY = 12.0
+
+
+class Expansion(NamedTuple):
+    """A point as standardised parameters and as the kernel's, each with its Jacobian."""
+
+    key: bytes
+    standard: Floats
+    standard_jacobian: Floats
+    params: Floats
+    jacobian: Floats
 
 
 class ModelChart(Chart):
@@ -35,40 +47,41 @@ class ModelChart(Chart):
             upper[self.decay] = math.log1p(FASTEST_DECAY / scaling.shortest_gap)
         super().__init__(layout.names, np.zeros(size), np.ones(size, dtype=bool), lower, upper)
         self.embedding = np.eye(scaling.kernel_places[-1] + 1)[:, scaling.kernel_places]
-        self._last: tuple[bytes, Floats, Floats] = (b"", np.empty(0), np.empty(0))
+        self.identity = np.eye(size)
+        self._last: Expansion | None = None
+        dependants = self.pivots[self.rows[~self.is_pivot]]
+        self._links = np.column_stack([self.loadings, self.owners, dependants]).tolist()
 
-    def _standard(self, x: Floats) -> tuple[Floats, Floats]:
-        """The standardised parameters, and their Jacobian."""
-        key, standard, jacobian = self._last
-        if key == x.tobytes():
-            return standard, jacobian
-        standard, jacobian = x.copy(), np.eye(len(x))
+    def _expand(self, x: Floats) -> Expansion:
+        last, key = self._last, x.tobytes()
+        if last is not None and key == last.key:
+            return last
+        standard, jacobian = x.copy(), self.identity.copy()
         if len(self.loadings):
-            rows, columns, entries = self.rows, self.columns, self.layout.covariance
-            unit = np.zeros_like(self.rotation)
-            unit[rows, columns] = np.where(self.is_pivot, 1.0, x[entries])
-            axes, pivots = self.rotation @ unit, x[self.pivots]
-            standard[entries] = (axes[rows] * axes[columns]) @ pivots
-            own = axes[:, columns]
-            moved = np.where(self.is_pivot, own / 2, self.rotation[:, rows] * pivots[columns])
-            jacobian[entries, entries] = moved[rows] * own[columns] + own[rows] * moved[columns]
+            _steps.expand_covariance(
+                np.ascontiguousarray(x), self.rotation, self.rows, self.columns, self.layout.n_fixed, standard, jacobian
+            )
         if self.layout.has_ar:
             standard[self.decay] = math.expm1(x[self.decay])
             jacobian[self.decay, self.decay] = standard[self.decay] + 1
-        self._last = x.tobytes(), standard, jacobian
-        return standard, jacobian
+        if len(self.embedding) == len(x):
+            last = Expansion(key, standard, jacobian, standard, jacobian)
+        else:
+            last = Expansion(key, standard, jacobian, self.embedding @ standard, self.embedding @ jacobian)
+        self._last = last
+        return last
 
     def params(self, x: Floats) -> Floats:
-        return self.embedding @ self._standard(x)[0]
+        return self._expand(x).params
 
     def jacobian(self, x: Floats) -> Floats:
-        return self.embedding @ self._standard(x)[1]
+        return self._expand(x).jacobian
 
     def report(self, x: Floats) -> Floats:
-        return self.scaling.to_natural @ self._standard(x)[0] + self.scaling.origin
+        return self.scaling.to_natural @ self._expand(x).standard + self.scaling.origin
 
     def report_jacobian(self, x: Floats) -> Floats:
-        return self.scaling.to_natural @ self._standard(x)[1]
+        return self.scaling.to_natural @ self._expand(x).standard_jacobian
 
     def report_row(self, index: int) -> Floats:
         return self.embedding @ self.scaling.to_natural[index]
@@ -93,7 +106,8 @@ class ModelChart(Chart):
 
     def idle(self, x: Floats) -> Mask:
         idle = np.zeros(len(x), dtype=bool)
-        idle[self.loadings] = x[self.owners] == 0
+        for loading, owner, _ in self._links:
+            idle[loading] = x[owner] == 0
         if self.layout.has_ar:
             idle[self.decay] = x[self.decay - 1] == 0
         return idle
@@ -114,10 +128,9 @@ class ModelChart(Chart):
         return [name for name, share in zip(self.names, shares, strict=True) if share > 0.05 * shares.max()]
 
     def strained(self, x: Floats) -> bool:
-        if not len(self.loadings):
-            return False
-        skipped = (x[self.owners] == 0) & (x[self.pivots[self.rows[~self.is_pivot]]] > 0)
-        return bool(skipped.any() or np.abs(x[self.loadings]).max() > 4)
+        return any(
+            abs(x[loading]) > 4 or x[owner] == 0 < x[later] for loading, owner, later in self._links
+        )
 
     def rebase(
         self, x: Floats, converged: bool, score: Callable[[Floats], Floats]
@@ -125,7 +138,7 @@ class ModelChart(Chart):
         if self.strained(x) or (x[self.owners] == 0).any():
             turned = self._eigenbasis(x, score)
             if turned is not None:
-                return turned, turned.from_standard(self._standard(x)[0])
+                return turned, turned.from_standard(self._expand(x).standard)
         if self.layout.has_ar:
             moved = self._wake_ar(x, score) if x[self.decay - 1] == 0 else self._drop_ar(x, converged)
             if moved is not None:
@@ -134,7 +147,7 @@ class ModelChart(Chart):
 
     def _eigenbasis(self, x: Floats, score: Callable[[Floats], Floats]) -> "ModelChart | None":
         """Largest variance first; where there is none, the direction that gains most first."""
-        cov = self.layout.split(self._standard(x)[0]).random_cov
+        cov = self.layout.split(self._expand(x).standard).random_cov
         slope = self.layout.split(score(self.params(x)) @ self.embedding).random_cov
         slope = (slope + np.diag(slope.diagonal())) / 2
         rotation, worthwhile = np.zeros_like(cov), self.strained(x)
@@ -159,7 +172,7 @@ class ModelChart(Chart):
 
     def _drop_ar(self, x: Floats, converged: bool) -> Floats | None:
         """An AR process that decays at once, or never, only repeats the residual or an intercept."""
-        standard, intercept = self._standard(x)[0].copy(), self.scaling.intercept
+        standard, intercept = self._expand(x).standard.copy(), self.scaling.intercept
         variance, lasting = standard[self.decay - 1], standard[self.decay] < 0.01
         extreme = x[self.decay] in (0, self.upper[self.decay])
         if (converged and not extreme) or (lasting and not intercept.any()):

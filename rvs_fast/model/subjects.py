@@ -174,7 +174,7 @@ class Evaluator:
 
     def evaluate(self, revisions: tuple[Revision, ...], params: Floats, detail: int) -> Floats:
         self.catch_up(revisions)
-        return self.run(params, detail, (0.0, 0.0), self.edges).sum(axis=0)
+        return np.add.reduce(self.run(params, detail, (0.0, 0.0), self.edges))
 
     def differences(self, revisions: tuple[Revision, ...], stencil: Stencil) -> Differences:
         self.catch_up(revisions)

@@ -79,6 +79,6 @@ class Objective(ABC):
 
 
 def symmetric(lower_triangle: Floats) -> Floats:
-    full = lower_triangle + lower_triangle.T
-    full.flat[:: len(full) + 1] *= 0.5
+    full = np.add(lower_triangle, lower_triangle.T, order="C")
+    full.ravel()[:: len(full) + 1] = lower_triangle.diagonal()
     return full

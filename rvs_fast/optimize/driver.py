@@ -134,7 +134,7 @@ class Driver:
         problem = self.problem
         while True:
             metric = self.method.matrix(problem, point)
-            if not math.isfinite(metric.sum()):
+            if not math.isfinite(metric.trace()):
                 metric = point.information
             self.point, self.metric = point, metric
             self.criterion = self._criterion(metric)
@@ -204,7 +204,7 @@ class Driver:
         # Along a weak ridge, steps that gain little can still go far.
         self.measured_age += self.method.adaptive or not self.concave
         far = gain > 0.1 + len(after.x) * self.settings.tol or self.measured_age > 4
-        if far or (after.free != before.free).any():
+        if far or after.free.tobytes() != before.free.tobytes():
             self.measured = None
         self.method.observe(before, after, trial.length)
         self._arrive(after)

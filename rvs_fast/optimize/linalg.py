@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from rvs_fast import _steps
 from rvs_fast.arrays import Floats, Mask
 
 # In a matrix scaled to unit diagonal, an eigenvalue below this is rounding.
@@ -32,6 +33,7 @@ def inverse_or_nan(matrix: Floats) -> Floats:
 
 def scaled_eigen(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """Eigenvalues and vectors at unit diagonal, and the scales that gave it (1 for a zero)."""
+    matrix = np.nan_to_num(matrix, posinf=0, neginf=0) if not np.isfinite(matrix).all() else matrix
     diagonal = np.abs(matrix.diagonal())
     scales = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
     values, vectors = np.linalg.eigh(matrix * scales * scales[:, None])
@@ -53,29 +55,34 @@ def solve(matrix: Floats, right: Floats) -> Floats:
     return solution
 
 
+def solve_kept(matrix: Floats, right: Floats, kept: Mask) -> tuple[Floats, float]:
+    """`solve` over the kept coordinates, with zeros elsewhere; and right' solution."""
+    solution = np.zeros(len(right))
+    form = _steps.solve_kept(matrix, right, kept.view(np.uint8), SINGULAR, solution)
+    if form == form:
+        return solution, form
+    solution = np.zeros(len(right))
+    solution[kept] = solve(block(matrix, kept), right[kept])
+    return solution, float(solution @ right)
+
+
 def quadratic_form(matrix: Floats, vector: Floats, kept: Mask) -> float:
-    """vector' matrix^-1 vector over the kept coordinates."""
-    vector = vector[kept]
-    return float(vector @ solve(block(matrix, kept), vector))
+    return solve_kept(matrix, vector, kept)[1]
 
 
 def bounded_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats, free: Mask) -> Floats:
     """The Newton step within low <= step <= high: each bound that it meets is then held."""
+    target = solve_kept(matrix, gradient, free)[0]
     step = np.zeros(len(gradient))
-    free = free.copy()
-    residual = gradient
-    while free.any():
-        move = np.zeros(len(gradient))
-        move[free] = solve(block(matrix, free), residual[free])
-        target = step + move
-        outside = (target < low) | (target > high)
-        if not outside.any():
-            return target
+    while np.count_nonzero(outside := (target < low) | (target > high)):
+        move = target - step
         limit = np.where(move < 0, low, high)
         shares = np.where(outside, (limit - step) / move, np.inf)
         first = shares.argmin()
-        step += shares[first] * move
+        step = np.clip(step + shares[first] * move, low, high)
         step[first] = limit[first]
-        free[first] = False
-        residual = gradient - matrix @ step
-    return step
+        free = free & (np.arange(len(free)) != first)
+        if not (free.any() and np.isfinite(step).all()):
+            return step
+        target = step + solve_kept(matrix, gradient - matrix @ step, free)[0]
+    return target

@@ -21,12 +21,8 @@ def line_search(problem: Problem, point: Point, step: Floats, polish: bool) -> T
     noise = rounding(point.value)
 
     def attempt(length: float) -> Trial:
-        x = problem.clip(point.x + length * step)
-        if length == 1:
-            # Rounding must not leave a step that was aimed at a bound just short of it.
-            for bound in (problem.chart.lower, problem.chart.upper):
-                aimed = step == bound - point.x
-                x[aimed] = bound[aimed]
+        # A hair further, so that rounding cannot leave a step aimed at a bound just short of it.
+        x = problem.clip(point.x + (length * (1 + 1e-14)) * step)
         return Trial(length, x, problem.value(x))
 
     if not 0 < slope < math.inf:

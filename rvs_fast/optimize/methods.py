@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rvs_fast import _steps
 from rvs_fast.arrays import Floats, as_floats
 from rvs_fast.errors import InputError, check_choice
 from rvs_fast.optimize.curvature import full_curvature
@@ -122,10 +123,10 @@ class Auto(Method):
             return _corrected(self.measured, self.pairs)
         n, m = problem.objective.n_subjects, len(point.x)
         share = mean_share(problem, point)
-        base = point.outer - centring(problem, point, share, 1.0, 0.1)
+        base = np.subtract(point.outer, centring(problem, point, share, 1.0, 0.1), order="C")
         # Far away all scores point the same way, and with few subjects they span too little.
         damping = self.damping + 0.03 * min(share, 1.0) ** 2 + (0.1 * m / n if n < 3 * m else 0.0)
-        base.flat[:: m + 1] += damping * point.outer.diagonal()
+        base.ravel()[:: m + 1] += damping * point.outer.diagonal()
         penalty = point.information - point.outer
         if self.pairs:
             step, fall = self.pairs[-1]
@@ -160,13 +161,9 @@ class Auto(Method):
 
 
 def _corrected(matrix: Floats, pairs: list[tuple[Floats, Floats]]) -> Floats:
-    """BFGS updates."""
-    for step, fall in pairs:
-        image = matrix @ step
-        expected = step @ image
-        if expected > 0:
-            matrix = matrix - (image / expected)[:, None] * image
-            matrix += (fall / (step @ fall))[:, None] * fall
+    matrix = np.array(matrix, order="C")
+    if pairs:
+        _steps.secant_updates(matrix, np.array(pairs))
     return matrix
 
 

@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return math.isfinite(self.information.sum() + self.gradient.sum())
+        return math.isfinite(self.gradient @ self.information.diagonal())
 
 
 class Problem:
@@ -46,7 +46,7 @@ class Problem:
     def value(self, x: Floats) -> float:
         """Minus infinity wherever the function is not finite."""
         params = self.chart.params(x)
-        if not math.isfinite(params.sum()):
+        if not math.isfinite(x @ x):
             return -math.inf
         value = self.objective.value(params) - self.penalty_at(params)
         return value if math.isfinite(value) else -math.inf
