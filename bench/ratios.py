@@ -26,7 +26,7 @@ def worker_jobs(method: str, n: int) -> dict[str, jobs.Job]:
     sys.path.append(str(ROOT / "examples"))
     import viral_dynamics as ode
 
-    fit = partial(rvs.maximize, ode.loglike, ode.start, ode.simulate(n), method)
+    fit = partial(rvs.maximize, ode.loglike, ode.start, ode.simulate(n), method, bounds=ode.bounds)
     return {"one worker": fit, "two workers": partial(fit, workers=2)}
 
 

@@ -1,5 +1,7 @@
 """Viral decay under treatment: an ODE solved for each simulated patient, with a detection limit."""
 
+import math
+
 import numpy as np
 from scipy.integrate import odeint
 from scipy.stats import norm
@@ -20,16 +22,16 @@ truth = {
 
 def log_load(params: np.ndarray, dose: float) -> np.ndarray:
     """Short- and long-lived infected cells and free virus, relative to their steady state."""
-    clearance, death, slow_death, ec50 = np.exp(params[1:5])
+    clearance, death, slow_death, ec50 = np.exp(params[1:5]).tolist()
 
     def rates(state: np.ndarray, day: float) -> list[float]:
-        short, long, virus = state
-        drug = dose * (1 + 0.5 * np.cos(2 * np.pi * day))  # one dose a day
+        short, long, virus = state.tolist()
+        drug = dose * (1 - math.exp(-4 * day))  # it builds up over the first day
         infection = virus * ec50 / (ec50 + drug)
         production = 0.99 * short + 0.01 * long
         return [death * (infection - short), slow_death * (infection - long), clearance * (production - virus)]
 
-    return params[0] + np.log10(odeint(rates, np.ones(3), DAYS, rtol=1e-9, atol=1e-13, mxstep=5000)[:, 2])
+    return params[0] + np.log10(odeint(rates, np.ones(3), DAYS, rtol=1e-8, atol=1e-12)[:, 2])
 
 
 def loglike(params: np.ndarray, doses: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -44,7 +46,9 @@ def simulate(n: int = 20) -> tuple[np.ndarray, np.ndarray]:
 
 
 start = dict(zip(truth, [4.5, 0.5, -1.0, -2.0, -3.0, -1.0], strict=True))
+# Bounds keep trial steps away from rates at which the solver would struggle.
+bounds = [None, *[(-7, 4)] * 4, None]
 
 if __name__ == "__main__":
-    result = rvs.maximize(loglike, start, args=simulate(), workers=2)
+    result = rvs.maximize(loglike, start, args=simulate(), bounds=bounds, workers=2)
     print(result.summary(kind="scores"))

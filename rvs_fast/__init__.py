@@ -11,15 +11,15 @@ __path__ = extend_path(__path__, __name__)
 from rvs_fast._backend import instruction_set
 from rvs_fast.errors import AccuracyWarning, InputError
 from rvs_fast.inference.result import Result
-from rvs_fast.model.fit import Fit
-from rvs_fast.model.lmm import CensoredLMM
-from rvs_fast.model.simulation import simulate_paper
 from rvs_fast.mvn import mvn_logprob
 from rvs_fast.optimize.maximize import maximize
 
 if TYPE_CHECKING:
     from rvs_fast.data.files import read_table
+    from rvs_fast.model.fit import Fit
+    from rvs_fast.model.lmm import CensoredLMM
     from rvs_fast.model.screening import fit_many
+    from rvs_fast.model.simulation import simulate_paper
     from rvs_fast.output.storage import load
 
 __all__ = [
@@ -38,8 +38,15 @@ __all__ = [
     "simulate_paper",
 ]
 
-# These need pandas, which takes longer to import than a fit takes to run.
-_ON_FIRST_USE = {"read_table": "data.files", "fit_many": "model.screening", "load": "output.storage"}
+# Importing the model, and pandas behind some of it, takes longer than a fit.
+_ON_FIRST_USE = {
+    "CensoredLMM": "model.lmm",
+    "Fit": "model.fit",
+    "fit_many": "model.screening",
+    "load": "output.storage",
+    "read_table": "data.files",
+    "simulate_paper": "model.simulation",
+}
 
 
 def __getattr__(name: str) -> Any:

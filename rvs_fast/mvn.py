@@ -16,7 +16,7 @@ from rvs_fast.threads import chunk_edges, run_chunks, thread_count
 
 # The kernel's status codes.
 UNMET, NOT_A_NUMBER, REVERSED, BAD_VARIANCE, ASYMMETRIC, INDEFINITE = range(1, 7)
-SHIFTS, FIRST_LEVEL, LAST_LEVEL = 8, 2, 20
+FIRST_LEVEL, LAST_LEVEL = 8, 22
 
 
 class BoxGradient(NamedTuple):
@@ -131,9 +131,9 @@ def _stack(
 def _level(points: int | None) -> int:
     if points is None:
         return 0
-    if as_count(points, "points") > SHIFTS << LAST_LEVEL:
-        raise InputError(f"points is {points}; the limit is {SHIFTS << LAST_LEVEL}")
-    return max(math.ceil(math.log2(points / SHIFTS)), FIRST_LEVEL)
+    if as_count(points, "points") > 2**LAST_LEVEL:
+        raise InputError(f"points is {points}; the limit is {2**LAST_LEVEL}")
+    return max(math.ceil(math.log2(points)), FIRST_LEVEL)
 
 
 def _explain(status: int, vectors: Floats, cov: Floats) -> str:

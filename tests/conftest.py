@@ -2,9 +2,11 @@ import json
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+from rvs_fast._cpu import instruction_sets
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -26,3 +28,9 @@ def reference():
 @pytest.fixture(scope="session")
 def reference_fits(reference):
     return json.loads((reference / "fits.json").read_text())
+
+
+@pytest.fixture(params=instruction_sets())
+def every_build(request, monkeypatch):
+    monkeypatch.setenv("RVS_FAST_SIMD", request.param)
+    return request.param

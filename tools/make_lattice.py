@@ -1,7 +1,7 @@
 """Search for the generating vector of an embedded rank-1 lattice.
 
 The first 2^k points form a good rule for every k, so a rule doubles without waste.
-Components are chosen one at a time to minimise the worst-case error in a weighted
+Components are chosen one at a time to minimise what they add to the error in a weighted
 Korobov space, at the size where a candidate does worst against the best one.
 Run from the project's root; it rewrites src/rvs_fast/lattice_table.h.
 """
@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 TARGET = Path("src/rvs_fast/lattice_table.h")
 DIMENSIONS = 1000
-SMALLEST_LEVEL, LARGEST_LEVEL = 4, 20
+SMALLEST_LEVEL, LARGEST_LEVEL = 6, 22
 
 
 def weight(dimension: int) -> float:
     """Ordering puts the variables that matter first, so weights decay."""
-    return 0.3 / (dimension + 1) ** 1.5
+    return 0.05 * 0.85**dimension + 0.02 / (dimension + 1)
 
 
 def kernel(x: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -37,6 +37,7 @@ def search() -> list[int]:
     products = {k: np.ones(2 ** (k - 2)) for k in levels}
     shared_points = np.ones(2)  # 0 and 1/2 lie in every candidate's rule
     exponents: list[int] = []
+    errors, so_far = {}, dict.fromkeys(levels, 0.0)
     for dimension in range(DIMENSIONS):
         gamma = weight(dimension)
         shared_points *= 1 + gamma * kernel(np.array([0.0, 0.5]))
@@ -46,11 +47,13 @@ def search() -> list[int]:
             overlap = np.fft.irfft(np.fft.rfft(products[k]).conj() * spectra[k], size)
             total = np.resize(total, size) + 2 * (products[k].sum() + gamma * overlap)
             if k >= SMALLEST_LEVEL:
-                error = np.maximum(total / 2**k - 1, 1e-15)
-                regret = np.maximum(np.resize(regret, size), error / error.min())
+                errors[k] = total / 2**k - 1
+                added = np.maximum(errors[k] - so_far[k], 0) + 1e-15  # the floor is rounding
+                regret = np.maximum(np.resize(regret, size), added / added.min())
         regret[exponents] = np.inf
         best = int(np.argmin(regret)) if dimension else 0
         exponents.append(best)
+        so_far |= {k: error[best % len(error)] for k, error in errors.items()}
         for k in levels:
             products[k] *= 1 + gamma * np.roll(terms[k], -best)
     return [int(powers[a]) for a in exponents]

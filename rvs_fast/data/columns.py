@@ -252,8 +252,7 @@ class Table:
         if types.is_datetime64_any_dtype(column):
             return "category" if as_category else "date"
         if self._is_numeric(column):
-            compact = self.reading.time_unit and not as_category and column.dropna().between(19000101, 21001231).all()
-            return "date" if compact else "category" if as_category else "number"
+            return "category" if as_category else self._number_or_date(column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return "category"
         cells = self.cells(column)
@@ -266,7 +265,7 @@ class Table:
             return "date"
         numeric = [v for v in present if is_number(v) or getattr(text.parse_result(str(v)), "number", None)]
         if len(numeric) == len(present):
-            return "number"
+            return self._number_or_date(column)
         with_digits = [value for value in present if re.match(r"\W{0,2}[0-9]", str(value))]
         if numeric or len(with_digits) > 10:
             self.refuse(
@@ -275,16 +274,22 @@ class Table:
             )  # fmt: skip
         return "category"
 
+    def _number_or_date(self, column: pd.Series) -> str:
+        first = self.cells(column.iloc[:50]).values[:-1]
+        if not all(dates.COMPACT.fullmatch(label_text(value)) for value in first if value is not None):
+            return "number"
+        texts = [label_text(value) for value in self.cells(column).values if value is not None]
+        return "date" if texts and all(map(dates.COMPACT.fullmatch, texts)) else "number"
+
     def dates(self, column: pd.Series) -> pd.DatetimeIndex:
         if types.is_datetime64_any_dtype(column):
             return pd.DatetimeIndex(pd.to_datetime(column, utc=True)).tz_localize(None)
         cells = self.cells(column)
-        texts = [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", label_text(value)) for value in cells.values]
-        present = [t for t, value in zip(texts, cells.values, strict=True) if value is not None]
+        texts = [dates.COMPACT.sub(r"\1-\2-\3", label_text(value)) for value in cells.values]
         dayfirst = self.reading.dayfirst
-        if dayfirst is None and (dayfirst := dates.day_comes_first(present)) is None:
+        if dayfirst is None and (dayfirst := dates.day_comes_first(texts)) is None:
             self.refuse(
-                column, cells, [t for t in present if dates.YEAR_LAST.fullmatch(t)],
+                column, cells, [t for t in texts if dates.YEAR_LAST.fullmatch(t)],
                 "dates whose day and month are ambiguous",
                 "Pass dayfirst=True or dayfirst=False (--dayfirst, --monthfirst)",
             )  # fmt: skip

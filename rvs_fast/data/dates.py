@@ -13,6 +13,7 @@ UNAMBIGUOUS = re.compile(
     rf"|{MONTH} \d{{1,2}},? \d{{4}}){CLOCK}",
     re.IGNORECASE,
 )
+COMPACT = re.compile(r"^((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$")
 DAYS = {"seconds": 1 / 86400, "minutes": 1 / 1440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0}
 DAYS |= {"months": 365.25 / 12, "years": 365.25}
 

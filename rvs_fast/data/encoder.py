@@ -10,7 +10,7 @@ import pandas as pd
 from rvs_fast.arrays import Floats, Integers, Mask, label_text, places_of
 from rvs_fast.data.censoring import Censoring
 from rvs_fast.data.columns import Reading, Table, missing
-from rvs_fast.data.dates import DAYS
+from rvs_fast.data.dates import DAYS, day_comes_first
 from rvs_fast.data.files import as_frame
 from rvs_fast.data.formula import PLACEHOLDER, Formula, placeholder, positions_in, require_column
 from rvs_fast.data.terms import Terms, evaluate, is_plain
@@ -66,7 +66,10 @@ class Encoder:
                 "time_unit='days' (--time-unit days)"
             )
         if "date" in kinds:
-            reading = replace(reading, time_origin=_origin(table, formula, kinds))
+            dated = [name for name, kind in zip(formula.columns, kinds, strict=True) if kind == "date"]
+            reading = table.reading = _with_calendar(table, [table.column(name) for name in dated])
+        if reading.time_unit and not timed:
+            table.notes["time_unit was not used: no column in the formula holds dates."] = None
         return cls(formula, reading, tuple(kinds), residual_by and require_column(residual_by, table.names))
 
     @property
@@ -226,10 +229,13 @@ def _without_unused(labels: pd.Categorical) -> pd.Categorical:
     return labels if present.all() else labels.remove_unused_categories()
 
 
-def _origin(table: Table, formula: Formula, kinds: list[str | None]) -> str:
-    """The caller's, or the earliest date."""
-    if table.reading.time_origin is not None:
-        columns = [pd.Series([table.reading.time_origin], name="time_origin")]
-    else:
-        columns = [table.column(name) for name, kind in zip(formula.columns, kinds, strict=True) if kind == "date"]
-    return str(pd.Series([table.dates(column).min() for column in columns]).min())
+def _with_calendar(table: Table, columns: list[pd.Series]) -> Reading:
+    """Fixes the order of day and month, and the origin, so that new data are read the same way."""
+    reading = table.reading
+    if reading.dayfirst is None:
+        texts = [text for column in columns if column.dtype.kind != "M" for text in table.cells(column).texts]
+        reading = replace(reading, dayfirst=day_comes_first(texts))
+    if reading.time_origin is not None:
+        columns = [pd.Series([reading.time_origin], name="time_origin")]
+    earliest = pd.Series([Table(table.frame, reading).dates(column).min() for column in columns]).min()
+    return replace(reading, time_origin=str(earliest))

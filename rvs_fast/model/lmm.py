@@ -99,6 +99,8 @@ class CensoredLMM:
     @property
     def subjects(self) -> NDArray[Any]:
         """The labels, sorted, in the order of `loglike` and `score`."""
+        if not self._study.grouped:
+            return np.arange(self.counts.rows)
         parts = self._study.likelihood.subjects.gather(getattr, "labels")
         return np.sort(np.concatenate([part for part in parts if len(part)]))
 
@@ -121,7 +123,7 @@ class CensoredLMM:
         if len(parts) == 1:
             return parts[0][1]
         labels, results = map(np.concatenate, zip(*parts, strict=True))
-        return results[np.argsort(labels)]
+        return results[np.argsort(labels)] if self._study.grouped else results
 
     def _threads(self, threads: int | None) -> int:
         """A cluster already runs one shard on each of its threads."""

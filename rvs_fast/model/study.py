@@ -78,6 +78,11 @@ class Study:
         return self.encoder.formula.text if self.encoder else None
 
     @property
+    def grouped(self) -> bool:
+        """If not, each row is a subject of its own."""
+        return self.encoder is None or self.encoder.formula.group is not None
+
+    @property
     def sharded(self) -> bool:
         return self.stored is not None and self.local is None
 

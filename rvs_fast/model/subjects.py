@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvs_fast._backend import kernels
-from rvs_fast.arrays import Floats, Integers
+from rvs_fast.arrays import Floats, Integers, label_text
 from rvs_fast.errors import InputError, listing
 from rvs_fast.limits import MAX_CENSORED, MAX_VISITS, MAX_VISITS_TIMES_CENSORED
 from rvs_fast.model.design import Layout, Rows
@@ -78,7 +78,7 @@ def standardise(rows: Rows, order: Integers, scaling: Scaling) -> Subjects:
     starts = np.append(0, np.cumsum(np.bincount(rows.subject, minlength=len(rows.labels))))
     noise_group = np.empty(0) if rows.noise_group is None else rows.noise_group[order]
     # Seeds follow the label, so that row order, threads and shards cannot change a subject's points.
-    seeds = (zlib.crc32(str(label).encode(errors="replace")) for label in rows.labels.tolist())
+    seeds = (zlib.crc32(label_text(label).encode(errors="replace")) for label in rows.labels.tolist())
     return Subjects(
         layout, rows.labels, starts, lower, upper, fixed, latent, gap / scaling.time,
         noise_group.astype(np.int32), np.fromiter(seeds, np.uint64, len(rows.labels)),

@@ -95,7 +95,7 @@ def _unwrap(function: Any) -> tuple[int, int]:
                 f"a compiled loglike must declare the signature {SIGNATURE} ({error})"
             ) from None
     bare = re.sub(r"const|\s|c_", "", function.signature)
-    if bare not in {f"double(double*,{index},void*)" for index in INDEX_TYPES}:
+    if bare not in {f"double(double*,{i},{data}*)" for i in INDEX_TYPES for data in ("void", "double")}:
         raise InputError(
             f"a compiled loglike must have the signature {SIGNATURE}, "
             f"but this one has {function.signature}"

@@ -80,7 +80,8 @@ class Workers:
                 self._submit = partial(pool.submit, _call_installed)
             yield
         finally:
-            self._submit, self._started = None, []
+            # The caller may close an executor at once, so anything later runs here.
+            self._submit, self._started, self.given = None, [], None
             if pool is not None:
                 pool.shutdown(kill_workers=True)
 

@@ -99,6 +99,6 @@ def maximize(
         roughness = QuadraticPenalty(penalty, len(lower))
     driver = Driver(Problem(objective, chart, roughness), rule, settings)
     x = chart.locate(chart.held)
-    with recoverable(lambda outcome: Result(outcome, method)):
+    with recoverable(lambda outcome: Result(outcome, method)), objective.running():
         outcome = driver.run(x)
         return Result(second_opinion(outcome, settings, x) if rule.adaptive else outcome, method)

@@ -106,11 +106,11 @@ cdef int one_box(
     gather_covariance(&box, cov, size)
     if is_diagonal(&box):
         answer[0] = independent_logprob(&box)
-        answer[1] = 1e-10 * box.two_sided + 1e-13 * (box.size + fabs(answer[0]))
+        answer[1] = 1e-10 * box.two_sided + 1e-13 * box.size + 1e-15 * fabs(answer[0])
     else:
-        # Eight shifts of a smaller rule say too little about its error.
+        # The parts of a smaller rule say too little about its error.
         request = LatticeRequest(
-            settings.level or 6, settings.level or affordable_level(box.size, 5e11),
+            settings.level or 9, settings.level or affordable_level(box.size, 5e11),
             settings.tolerance, settings.seed, slopes != NULL, NULL,
         )
         if not prepare_recursion(work, &box, order, settings.level == 0, &steps):

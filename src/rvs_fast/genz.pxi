@@ -1,5 +1,8 @@
 # Genz's recursion on a shifted lattice, with the points in the vector lanes, and its
-# reverse-mode derivative. The spread over eight shifts gives the error estimate.
+# reverse-mode derivative.
+#
+# One randomly shifted lattice is the union of eight shifted copies of a smaller one. Their
+# spread estimates the error as independent copies' would, but their mean is more accurate.
 
 cdef extern from "lattice_table.h":
     enum: LATTICE_DIMENSIONS
@@ -7,15 +10,15 @@ cdef extern from "lattice_table.h":
     const unsigned int* lattice_generator
 
 cdef enum:
-    SHIFTS = 8
+    PARTS = 8
     BLOCK = 32  # points in flight: enough to hide latency, few enough for registers
     BLOCK_VECTORS = BLOCK // LANES
-    BLOCK_POINTS = BLOCK // SHIFTS  # of the unshifted lattice
+    FIRST_LEVEL = 8  # one block in each part
     SMOOTHED_SIZE = 4  # up to here a smoothing substitution beats the tent fold
 
 
 cdef struct LatticeRequest:
-    int first_level  # a level has SHIFTS * 2^level points
+    int first_level  # a level has 2^level points
     int last_level
     double tolerance
     uint64_t seed
@@ -58,16 +61,31 @@ cdef inline uint32_t reverse_bits(uint32_t index) noexcept nogil:
     return flipped
 
 
+cdef inline double lattice_coordinate(uint32_t reversed_index, Py_ssize_t j) noexcept nogil:
+    return <uint32_t>(reversed_index * lattice_generator[j]) * 2.3283064365386963e-10
+
+
+cdef void fill_offsets(double* offsets, Py_ssize_t size, uint64_t* state) noexcept nogil:
+    """The first block, shifted at random. Every block is this one plus its first point."""
+    cdef Py_ssize_t j, point
+    cdef double shift, x
+    cdef uint32_t indices[BLOCK]
+    for point in range(BLOCK):
+        indices[point] = reverse_bits(point)
+    for j in range(size):
+        shift = next_uniform(state)
+        for point in range(BLOCK):
+            x = shift + lattice_coordinate(indices[point], j)
+            offsets[j * BLOCK + point] = x - (x >= 1)
+
+
 cdef inline void fill_uniforms(
-    Block* block, const uint32_t* points, uint32_t generator, const double* shifts,
-    bint smoothed, vec* uniform,
+    Block* block, double first, const vec* offsets, bint smoothed, vec* uniform
 ) noexcept nogil:
     cdef int v
     cdef vec x, hump
     for v in range(BLOCK_VECTORS):
-        x = (<const vec*>shifts)[v % (SHIFTS // LANES)] + (
-            <uint32_t>(points[v * LANES // SHIFTS] * generator) * 2.3283064365386963e-10
-        )
+        x = offsets[v] + first
         if smoothed:
             x = choose(less(x, splat(1)), x, x - 1.0)
             hump = x * (1.0 - x)
@@ -82,7 +100,6 @@ cdef inline void draw_variable(
     Block* block, Py_ssize_t j, const vec* top, double width, const vec* uniform,
     bint two_sided, bint slopes,
 ) noexcept nogil:
-    """Separate short loops let the processor overlap neighbouring vectors."""
     cdef int v
     cdef Py_ssize_t at = j * BLOCK_VECTORS
     cdef Interval part
@@ -91,8 +108,10 @@ cdef inline void draw_variable(
     cdef vec tail[BLOCK_VECTORS]
     cdef vec exponent[BLOCK_VECTORS]
     cdef vec side[BLOCK_VECTORS]
+    cdef Ends ends[BLOCK_VECTORS]
+    ends_of_many(top, splat(width), two_sided, BLOCK_VECTORS, ends)
     for v in range(BLOCK_VECTORS):
-        part = interval(top[v], splat(width), two_sided)
+        part = interval(top[v], splat(width), two_sided, ends + v)
         block.weight[v] = block.weight[v] * part.mantissa
         block.log_weight[v] = block.log_weight[v] + part.exponent
         share = 0.5 + part.direction * (uniform[v] - 0.5) if two_sided else uniform[v]
@@ -115,6 +134,8 @@ cdef inline void draw_variable(
     for v in range(BLOCK_VECTORS):
         tail[v] = vlog(tail[v]) + exponent[v]
     for v in range(BLOCK_VECTORS):
+        tail[v] = vsqrt(-2.0 * tail[v])
+    for v in range(BLOCK_VECTORS):
         block.z[at + v] = side[v] * tail_quantile(tail[v])
     if not slopes:
         return
@@ -134,8 +155,10 @@ cdef inline void weigh_last_variable(
     cdef int v
     cdef Py_ssize_t at = j * BLOCK_VECTORS
     cdef Moments found
+    cdef Ends ends[BLOCK_VECTORS]
+    ends_of_many(top, splat(width), two_sided, BLOCK_VECTORS, ends)
     for v in range(BLOCK_VECTORS):
-        found = moments(top[v], splat(width), two_sided)
+        found = moments_from(top[v], splat(width), two_sided, ends + v)
         block.weight[v] = block.weight[v] * found.mantissa
         block.log_weight[v] = block.log_weight[v] + found.exponent
         block.log_top_rate[at + v] = -found.mean
@@ -161,7 +184,7 @@ cdef void draw_narrow_variable(
 
 
 cdef void sweep_forward(
-    Recursion* steps, Block* block, uint32_t first_point, const double* shifts,
+    Recursion* steps, Block* block, uint32_t first_point, const vec* offsets,
     LatticeRequest* request,
 ) noexcept nogil:
     """Leaves each point's log-weight in the block."""
@@ -169,11 +192,9 @@ cdef void sweep_forward(
     cdef int v
     cdef double width, tilt, loading
     cdef bint resampling = request.draw != NULL
-    cdef uint32_t points[BLOCK_POINTS]
+    cdef uint32_t first = reverse_bits(first_point)
     cdef vec top[BLOCK_VECTORS]
     cdef vec uniform[BLOCK_VECTORS]
-    for v in range(BLOCK_POINTS):
-        points[v] = reverse_bits(first_point + v)
     for v in range(BLOCK_VECTORS):
         block.weight[v] = splat(1)
         block.log_weight[v] = splat(0)
@@ -192,7 +213,7 @@ cdef void sweep_forward(
                 weigh_last_variable(block, j, top, width, False)
         else:
             fill_uniforms(
-                block, points, lattice_generator[j], shifts + j * SHIFTS,
+                block, lattice_coordinate(first, j), offsets + j * BLOCK_VECTORS,
                 size <= SMOOTHED_SIZE, uniform,
             )
             if width == INFINITY:
@@ -290,10 +311,10 @@ cdef void resample(
 cdef double relative_error(const double* masses, double mass) noexcept nogil:
     cdef int k
     cdef double squares = 0
-    for k in range(SHIFTS):
-        squares += (masses[k] * SHIFTS / mass - 1) * (masses[k] * SHIFTS / mass - 1)
-    # Student's 99% point is 3.5; the estimates are skewed, so it takes more to reach 98%.
-    return 4.5 * sqrt(squares / (SHIFTS * (SHIFTS - 1)))
+    for k in range(PARTS):
+        squares += (masses[k] * PARTS / mass - 1) * (masses[k] * PARTS / mass - 1)
+    # 3.5 is Student's 99% point on seven degrees of freedom.
+    return 3.5 * sqrt(squares / (PARTS * (PARTS - 1)))
 
 
 cdef Estimate lattice_logprob(
@@ -305,11 +326,11 @@ cdef Estimate lattice_logprob(
     cdef uint32_t point = 0
     cdef uint64_t state = request.seed
     cdef double reference = -INFINITY, largest, rescale, mass = 0
-    cdef vec peak
+    cdef vec peak, total
     cdef Block block
     cdef Estimate estimate = Estimate(NAN, NAN, request.first_level)
-    cdef double* masses = take_zeros(work, SHIFTS)
-    cdef double* shifts = take(work, size * SHIFTS)
+    cdef double* masses = take_zeros(work, PARTS)
+    cdef double* offsets = take(work, size * BLOCK)
     cdef double* sums = take_zeros(work, n_sums)
     block.z = <vec*>take(work, size * BLOCK)
     block.log_top_rate = <vec*>take(work, size * BLOCK)
@@ -318,14 +339,12 @@ cdef Estimate lattice_logprob(
     block.z_width_rate = <vec*>take_zeros(work, size * BLOCK)
     if work.exhausted:
         return estimate
-    for j in range(size * SHIFTS):
-        shifts[j] = next_uniform(&state)
+    fill_offsets(offsets, size, &state)
     while True:
         while point < 1U << estimate.level:
             if interrupted(&work.watch):
                 return estimate
-            sweep_forward(steps, &block, point, shifts, request)
-            point += BLOCK_POINTS
+            sweep_forward(steps, &block, point, <vec*>offsets, request)
             peak = block.log_weight[0]
             for v in range(1, BLOCK_VECTORS):
                 peak = vmax(peak, block.log_weight[v])
@@ -335,27 +354,32 @@ cdef Estimate lattice_logprob(
                     largest = max(largest, lane(peak, v))
                 rescale = exp(reference - largest)
                 reference = largest
-                for j in range(SHIFTS):
+                for j in range(PARTS):
                     masses[j] *= rescale
                 for j in range(n_sums):
                     sums[j] *= rescale
             for v in range(BLOCK_VECTORS):
                 block.weight[v] = vexp(block.log_weight[v] - reference)
             if request.draw != NULL:
-                resample(steps, &block, total_of(masses, SHIFTS), &state, request.draw)
+                resample(steps, &block, total_of(masses, PARTS), &state, request.draw)
+            total = splat(0)
             for v in range(BLOCK_VECTORS):
-                (<vec*>masses)[v % (SHIFTS // LANES)] += block.weight[v]
+                total = total + block.weight[v]
+            masses[(point * PARTS) >> estimate.level] += lane_sum(total)
+            point += BLOCK
             if request.slopes:
                 sweep_backward(steps, &block, sums)
-        mass = total_of(masses, SHIFTS)
+        mass = total_of(masses, PARTS)
         estimate.error = relative_error(masses, mass) + 1e-10 + 1e-15 * fabs(reference)
         if steps.steep:
             # A thin layer can fall between all the points, and no spread would show it.
-            estimate.error += 0.5 / point
+            estimate.error += 4.0 / point
         if not estimate.error > request.tolerance or estimate.level >= request.last_level:
             break
         estimate.level += 1
-    estimate.logprob = min(reference + log(mass / (SHIFTS * <double>point)), 0)
+        for j in range(PARTS):
+            masses[j] = masses[2 * j] + masses[2 * j + 1] if 2 * j < PARTS else 0
+    estimate.logprob = min(reference + log(mass / point), 0)
     if request.slopes:
         finish_slopes(steps, sums, mass, box)
     return estimate
@@ -363,5 +387,5 @@ cdef Estimate lattice_logprob(
 
 cdef int affordable_level(Py_ssize_t size, double operations) noexcept nogil:
     """The highest level whose cost stays within a budget of multiplications."""
-    cdef double points = operations / (SHIFTS * size * (100.0 + size))
-    return min(max(<int>log2(points), 5), LATTICE_LEVELS)
+    cdef double points = operations / (size * (100.0 + size))
+    return min(max(<int>log2(points), FIRST_LEVEL), LATTICE_LEVELS)

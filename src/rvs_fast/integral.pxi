@@ -5,8 +5,7 @@
 # revisions the likelihood is a smooth function of the parameters.
 
 cdef enum:
-    FIRST_LEVEL = 4
-    STAND_IN_LEVEL = 8  # where a frozen Gauss-Hermite plan has stopped being usable
+    STAND_IN_LEVEL = 11  # where a frozen Gauss-Hermite plan has stopped being usable
 
 
 cdef struct Rules:

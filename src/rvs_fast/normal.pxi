@@ -48,14 +48,13 @@ cdef vec deep_quantile(vec squared_radius) noexcept nogil:
     return z
 
 
-cdef inline vec tail_quantile(vec log_tail) noexcept nogil:
-    """The z >= 0 with log Phi(-z) = log_tail."""
-    cdef vec radius = vsqrt(-2.0 * log_tail)
+cdef inline vec tail_quantile(vec radius) noexcept nogil:
+    """The z >= 0 with log Phi(-z) = -radius^2 / 2."""
     cdef vec limit = splat(QUANTILE_LIMIT)
     cdef vec offset = vmin(radius, limit) - MEDIAN_RADIUS
     cdef vec z = offset * quantile_numerator(offset) / quantile_denominator(offset)
     if any_lane(less(limit, radius)):
-        return choose(less(limit, radius), deep_quantile(vmax(-2.0 * log_tail, limit)), z)
+        return choose(less(limit, radius), deep_quantile(vmax(radius * radius, limit)), z)
     return z
 
 
@@ -71,30 +70,67 @@ cdef struct Interval:
     vec bottom_density
 
 
-cdef inline Interval interval(vec top, vec width, bint two_sided) noexcept nogil:
+cdef struct Ends:
+    # The costly functions of an interval's ends, after reflection.
+    vec top_bell
+    vec top_tail
+    vec bottom_bell
+    vec bottom_tail
+
+
+cdef inline vec reflected(vec top, vec width, bint two_sided) noexcept nogil:
+    return vmin(top, width - top) if two_sided else top
+
+
+cdef inline vec bottom_bell(vec top, vec width) noexcept nogil:
+    """Relative to the top's where that is negative; the factored form does not cancel."""
+    cdef vec bottom = top - width
+    return vexp(choose(less(top, splat(0)), width * (top - 0.5 * width), -0.5 * bottom * bottom))
+
+
+cdef inline Ends ends_of(vec top, vec width, bint two_sided) noexcept nogil:
+    cdef Ends ends
+    top = reflected(top, width, two_sided)
+    ends.top_bell = vexp(-0.5 * top * top)
+    ends.top_tail = scaled_tail(vabs(top))
+    ends.bottom_bell = bottom_bell(top, width) if two_sided else splat(0)
+    ends.bottom_tail = scaled_tail(width - top) if two_sided else splat(0)
+    return ends
+
+
+cdef inline void ends_of_many(
+    const vec* tops, vec width, bint two_sided, int count, Ends* ends
+) noexcept nogil:
+    """The same in short loops, which let the processor overlap neighbouring vectors."""
+    cdef int v
+    cdef vec top
+    for v in range(count):
+        top = reflected(tops[v], width, two_sided)
+        ends[v].top_bell = vexp(-0.5 * top * top)
+    for v in range(count):
+        ends[v].top_tail = scaled_tail(vabs(reflected(tops[v], width, two_sided)))
+    for v in range(count if two_sided else 0):
+        ends[v].bottom_bell = bottom_bell(reflected(tops[v], width, True), width)
+    for v in range(count if two_sided else 0):
+        ends[v].bottom_tail = scaled_tail(width - reflected(tops[v], width, True))
+
+
+cdef inline Interval interval(vec top, vec width, bint two_sided, Ends* ends) noexcept nogil:
     cdef Interval part
-    cdef vec zero = splat(0), one = splat(1), bell, tail
-    cdef mask negative
-    part.direction = one
+    cdef vec zero = splat(0), one = splat(1)
+    part.direction = choose(less(width - top, top), -one, one) if two_sided else one
+    part.top = reflected(top, width, two_sided)
+    cdef mask negative = less(part.top, zero)
+    part.exponent = choose(negative, -0.5 * part.top * part.top, zero)
+    part.above = ends.top_tail * ends.top_bell
+    part.mantissa = choose(negative, ends.top_tail, 1.0 - part.above)
+    part.top_density = DENSITY_AT_ZERO * choose(negative, one, ends.top_bell)
     part.below = part.bottom_density = part.bottom = zero
     if two_sided:
-        width = vmin(width, splat(4 * FAR))
-        part.direction = choose(less(width - top, top), -one, one)
-        top = vmin(top, width - top)
-    part.top = top
-    negative = less(top, zero)
-    bell = vexp(-0.5 * top * top)
-    tail = scaled_tail(vabs(top))
-    part.exponent = choose(negative, -0.5 * top * top, zero)
-    part.above = tail * bell
-    part.mantissa = choose(negative, tail, 1.0 - part.above)
-    part.top_density = DENSITY_AT_ZERO * choose(negative, one, bell)
-    if two_sided:
-        part.bottom = top - width
-        bell = vexp(choose(negative, width * (top - 0.5 * width), -0.5 * part.bottom * part.bottom))
-        part.below = scaled_tail(vabs(part.bottom)) * bell
+        part.bottom = vmax(part.top - width, splat(-FAR))
+        part.below = ends.bottom_tail * ends.bottom_bell
         part.mantissa = part.mantissa - part.below
-        part.bottom_density = DENSITY_AT_ZERO * bell
+        part.bottom_density = DENSITY_AT_ZERO * ends.bottom_bell
     return part
 
 
@@ -107,7 +143,12 @@ cdef struct Moments:
 
 
 cdef inline Moments moments(vec top, vec width, bint two_sided) noexcept nogil:
-    cdef Interval part = interval(top, width, two_sided)
+    cdef Ends ends = ends_of(top, width, two_sided)
+    return moments_from(top, width, two_sided, &ends)
+
+
+cdef inline Moments moments_from(vec top, vec width, bint two_sided, Ends* ends) noexcept nogil:
+    cdef Interval part = interval(top, width, two_sided, ends)
     cdef Moments found
     cdef vec inverse = splat(1) / part.mantissa, middle, spread
     cdef mask narrow

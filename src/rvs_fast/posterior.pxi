@@ -56,7 +56,7 @@ cdef void draw_hidden(Workspace* work, Filter* result, Integral* integral, doubl
     cdef Py_ssize_t j
     cdef double* draw = take_zeros(work, box.size)
     cdef LatticeRequest request = LatticeRequest(
-        5, affordable_level(box.size, 1e9), 0.05, integral.seed, False, draw
+        FIRST_LEVEL, affordable_level(box.size, 1e9), 0.05, integral.seed, False, draw
     )
     if work.exhausted or box.size == 0:
         return

@@ -4,6 +4,7 @@
 cdef enum:
     MAX_RANK = 3  # random effects; beyond this a product rule loses to the lattice
     MAX_RULES = 20
+    SITE_BATCH = 32
 
 
 cdef struct Rule:
@@ -85,14 +86,20 @@ cdef inline void evaluate_site(
     SiteValues* values, Py_ssize_t first, Py_ssize_t stop, double width, bint two_sided
 ) noexcept nogil:
     """The exponents hold the sites' tops on entry."""
-    cdef Py_ssize_t v
+    cdef Py_ssize_t v, at, count
     cdef Moments found
-    for v in range(first, stop):
-        found = moments(values.exponent[v], splat(width), two_sided)
-        values.exponent[v] = found.exponent
-        values.mantissa[v] = found.mantissa
-        values.mean[v] = found.mean
-        values.excess[v] = found.excess
+    cdef Ends ends[SITE_BATCH]
+    while first < stop:
+        count = min(stop - first, SITE_BATCH)
+        ends_of_many(values.exponent + first, splat(width), two_sided, count, ends)
+        for v in range(count):
+            at = first + v
+            found = moments_from(values.exponent[at], splat(width), two_sided, ends + v)
+            values.exponent[at] = found.exponent
+            values.mantissa[at] = found.mantissa
+            values.mean[at] = found.mean
+            values.excess[at] = found.excess
+        first += count
 
 
 cdef void evaluate_sites(Sites* sites, SiteValues* values, Py_ssize_t vectors) noexcept nogil:

@@ -23,7 +23,6 @@ PRIMITIVE vec splat(double x) { return x; }
 PRIMITIVE mask less(vec a, vec b) { return a < b; }
 PRIMITIVE vec choose(mask m, vec yes, vec no) { return m ? yes : no; }
 PRIMITIVE double lane(vec x, int k) { (void)k; return x; }
-PRIMITIVE int any_lane(mask m) { return m; }
 PRIMITIVE bits to_bits(vec x) { bits b; memcpy(&b, &x, 8); return b; }
 PRIMITIVE vec from_bits(bits b) { vec x; memcpy(&x, &b, 8); return x; }
 #else
@@ -35,11 +34,6 @@ PRIMITIVE vec splat(double x) { return x - (vec){0}; }
 PRIMITIVE mask less(vec a, vec b) { return (mask)(a < b); }
 PRIMITIVE vec choose(mask m, vec yes, vec no) { return (vec)((m & (mask)yes) | (~m & (mask)no)); }
 PRIMITIVE double lane(vec x, int k) { return x[k]; }
-PRIMITIVE int any_lane(mask m) {
-    int64_t found = 0;
-    for (int k = 0; k < LANES; k++) found |= m[k];
-    return found != 0;
-}
 PRIMITIVE bits to_bits(vec x) { return (bits)x; }
 PRIMITIVE vec from_bits(bits b) { return (vec)b; }
 #endif
@@ -67,6 +61,18 @@ PRIMITIVE vec vsqrt(vec x) {
 PRIMITIVE vec vmin(vec a, vec b) { return choose(less(a, b), a, b); }
 PRIMITIVE vec vmax(vec a, vec b) { return choose(less(b, a), a, b); }
 #endif
+
+PRIMITIVE int any_lane(mask m) {
+#if LANES == 1
+    return m;
+#elif defined(X86) && LANES < 8
+    return X86(movemask)((vec)m);
+#else
+    int64_t found = 0;
+    for (int k = 0; k < LANES; k++) found |= m[k];
+    return found != 0;
+#endif
+}
 
 PRIMITIVE vec vabs(vec x) { return from_bits(to_bits(x) & 0x7fffffffffffffffULL); }
 
