@@ -32,10 +32,18 @@ def main() -> None:
 
         fits = {"two workers": model.fit(), "one killed mid-fit": model.fit(callback=kill)}
     rows = [
-        [name, fit.converged, f"{np.abs((fit.params - local.params) / local.se()).max():.0e}", f"{fit.loglike - local.loglike:.0e}"]
+        [
+            name,
+            fit.converged,
+            f"{np.abs((fit.params - local.params) / local.se()).max():.0e}",
+            f"{fit.loglike - local.loglike:.0e}",
+        ]
         for name, fit in fits.items()
     ]
-    print_table([f"{n} subjects", "converged", "largest gap, in standard errors", "log-likelihood gap"], rows)
+    print_table(
+        [f"{n} subjects", "converged", "largest gap, in standard errors", "log-likelihood gap"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ def paper_data(design: str) -> pd.DataFrame:
 
 
 def paper_model(design: str, data: pd.DataFrame | None = None) -> rvs.CensoredLMM:
-    return rvs.CensoredLMM(FORMULAS[design], paper_data(design) if data is None else data, left="cens")
+    return rvs.CensoredLMM(
+        FORMULAS[design], paper_data(design) if data is None else data, left="cens"
+    )
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -71,7 +73,12 @@ class ScipyLikelihood:
     def __init__(self, design: str, data: pd.DataFrame, **cdf_options: float) -> None:
         self.design, self.cdf_options = design, cdf_options
         self.subjects = [
-            (r.t.to_numpy(), np.column_stack([np.ones(len(r)), r.t, r.x, r.t * r.x]), r.y.to_numpy(), r.cens.to_numpy() == 1)
+            (
+                r.t.to_numpy(),
+                np.column_stack([np.ones(len(r)), r.t, r.x, r.t * r.x]),
+                r.y.to_numpy(),
+                r.cens.to_numpy() == 1,
+            )
             for _, r in data.groupby("id")
         ]
 
@@ -87,7 +94,10 @@ class ScipyLikelihood:
             if seen.any():
                 total += multivariate_normal.logpdf(residual[seen], cov=cov[np.ix_(seen, seen)])
                 weights = np.linalg.solve(cov[np.ix_(seen, seen)], cov[np.ix_(seen, hidden)]).T
-                top, rest = top - weights @ residual[seen], rest - weights @ cov[np.ix_(seen, hidden)]
+                top, rest = (
+                    top - weights @ residual[seen],
+                    rest - weights @ cov[np.ix_(seen, hidden)],
+                )
             if hidden.any():
                 total += multivariate_normal.logcdf(top, cov=rest, rng=number, **self.cdf_options)
         return total

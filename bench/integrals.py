@@ -24,8 +24,12 @@ def theirs(boxes: list, tolerances: np.ndarray) -> np.ndarray:
     """SciPy's tolerance is absolute, so it is told each true probability."""
     return np.log(
         [
-            multivariate_normal.cdf(upper, cov=cov, lower_limit=lower, abseps=tolerance, releps=0, rng=k)
-            for k, ((lower, upper, cov), tolerance) in enumerate(zip(boxes, tolerances, strict=True))
+            multivariate_normal.cdf(
+                upper, cov=cov, lower_limit=lower, abseps=tolerance, releps=0, rng=k
+            )
+            for k, ((lower, upper, cov), tolerance) in enumerate(
+                zip(boxes, tolerances, strict=True)
+            )
         ]
     )
 
@@ -64,10 +68,20 @@ def coverage(size: int, count: int, depth: float) -> str:
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
     sizes, count = ((5,), 5) if quick else ((5, 10, 20), 40)
-    header = ["dimensions", "SciPy's rms error", "ours", "SciPy's ms a box", "times faster, one call a box", "batched"]
+    header = [
+        "dimensions",
+        "SciPy's rms error",
+        "ours",
+        "SciPy's ms a box",
+        "times faster, one call a box",
+        "batched",
+    ]
     print_table(header, [speed_row(size, count, rtol) for size in sizes for rtol in (1e-3, 1e-4)])
     sizes = (3,) if quick else (2, 3, 5, 10, 20, 50)
-    rows = [[name, *(coverage(size, 10 * count, depth) for size in sizes)] for name, depth in (("central", 0), ("tail", 5))]
+    rows = [
+        [name, *(coverage(size, 10 * count, depth) for size in sizes)]
+        for name, depth in (("central", 0), ("tail", 5))
+    ]
     print_table(["errors within the estimate", *(f"{size} dimensions" for size in sizes)], rows)
 
 

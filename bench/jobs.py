@@ -20,7 +20,9 @@ Job = Callable[[], object]
 def fit_jobs(design: str) -> dict[str, Job]:
     model = paper_model(design)
     return {
-        "one SciPy evaluation": partial(ScipyLikelihood(design, paper_data(design)), model.fit().params),
+        "one SciPy evaluation": partial(
+            ScipyLikelihood(design, paper_data(design)), model.fit().params
+        ),
         "default fit": partial(model.fit, threads=1),
         "fit by differences": partial(model.fit, scores="differences", threads=1),
         "fit and standard errors": lambda: model.fit(threads=1).se(),
@@ -39,7 +41,9 @@ def likelihood_jobs(structure: str) -> dict[str, Job]:
         with instruction_set(build):
             model.loglike(params, threads=1)
 
-    return {build: partial(evaluate, build) for build in ("scalar", "portable", rvs.instruction_set())}
+    return {
+        build: partial(evaluate, build) for build in ("scalar", "portable", rvs.instruction_set())
+    }
 
 
 def kernel_jobs(m: int, n: int = 5000) -> dict[str, Job]:
@@ -67,7 +71,10 @@ def kernel_jobs(m: int, n: int = 5000) -> dict[str, Job]:
 
     objective = CompiledObjective(loglike, (), n, 1, Weighting(), None)
     stencil = Stencil(centre, points, np.repeat([[0.5], [-0.5]], m, axis=1))
-    jobs = {"bare 2m evaluations": partial(bare, points), "fused kernel": partial(objective.differences, stencil)}
+    jobs = {
+        "bare 2m evaluations": partial(bare, points),
+        "fused kernel": partial(objective.differences, stencil),
+    }
     for job in jobs.values():
         job()
     return jobs
@@ -75,4 +82,7 @@ def kernel_jobs(m: int, n: int = 5000) -> dict[str, Job]:
 
 def import_jobs() -> dict[str, Job]:
     statements = ("import numpy, scipy.linalg", "import rvs_fast")
-    return {code: partial(subprocess.run, [sys.executable, "-c", code], check=True, cwd=ROOT / "bench") for code in statements}
+    return {
+        code: partial(subprocess.run, [sys.executable, "-c", code], check=True, cwd=ROOT / "bench")
+        for code in statements
+    }

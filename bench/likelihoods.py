@@ -108,23 +108,33 @@ def mixture(name: str, values: Any, k: int) -> Case:
         return logsumexp(log_normal(y, v[:k], v[k : 2 * k]) + logits - logsumexp(logits), axis=1)
 
     means = np.quantile(y, (np.arange(k) + 0.5) / k)
-    return Case(name, loglike, np.concatenate([means, np.full(k, np.log(y.std())), np.zeros(k - 1)]))
+    return Case(
+        name, loglike, np.concatenate([means, np.full(k, np.log(y.std())), np.zeros(k - 1)])
+    )
 
 
 def count_cases() -> list[Case]:
-    quine, nmes, chemists = data("MASS", "quine"), data("AER", "NMES1988"), data("pscl", "bioChemists")
+    quine, nmes, chemists = (
+        data("MASS", "quine"),
+        data("AER", "NMES1988"),
+        data("pscl", "bioChemists"),
+    )
     found = data("datasets", "discoveries")
     school, papers = "Eth + Sex + Age + Lrn", "fem + mar + kid5 + phd + ment"
     care = "health + chronic + adl + region + age + gender + school + income + insurance"
     return [
         regression("Poisson mean, discoveries", found.value, "1", found, poisson),
-        regression("Poisson on raw years, discoveries", found.value, "time + I(time**2)", found, poisson),
+        regression(
+            "Poisson on raw years, discoveries", found.value, "time + I(time**2)", found, poisson
+        ),
         regression("overdispersed Poisson, quine", quine.Days, school, quine, poisson),
         regression("overdispersed Poisson, NMES1988", nmes.visits, care, nmes, poisson),
         regression("negative binomial, quine", quine.Days, school, quine, negative_binomial, 1),
         regression("negative binomial, NMES1988", nmes.visits, care, nmes, negative_binomial, 1),
-        regression("zero-inflated Poisson, bioChemists", chemists.art, papers, chemists, zero_inflated, 1),
-    ]  # fmt: skip
+        regression(
+            "zero-inflated Poisson, bioChemists", chemists.art, papers, chemists, zero_inflated, 1
+        ),
+    ]
 
 
 def choice_cases() -> list[Case]:
@@ -145,17 +155,58 @@ def choice_cases() -> list[Case]:
     work = "youngkids + oldkids + age + education + fincome + experience + I(experience**2)"
     poverty = wvs.poverty.map(["Too Little", "About Right", "Too Much"].index)
     return [
-        regression("logit, birthwt", births.low, "age + lwt + C(race) + smoke + ptl + ht + ui", births, logit),
-        regression("logit, spam7", spam.yesno == "y", "`crl.tot` + dollar + bang + money + n000 + make", spam, logit),
-        regression("logit, Fertility", fertility.morekids == "yes", "gender1 * gender2 + age + afam + hispanic", fertility, logit),
+        regression(
+            "logit, birthwt",
+            births.low,
+            "age + lwt + C(race) + smoke + ptl + ht + ui",
+            births,
+            logit,
+        ),
+        regression(
+            "logit, spam7",
+            spam.yesno == "y",
+            "`crl.tot` + dollar + bang + money + n000 + make",
+            spam,
+            logit,
+        ),
+        regression(
+            "logit, Fertility",
+            fertility.morekids == "yes",
+            "gender1 * gender2 + age + afam + hispanic",
+            fertility,
+            logit,
+        ),
         Case("logit, simulated", lambda v: logit(outcome, wide @ v, None), np.zeros(50)),
-        regression("probit on raw income, PSID1976", psid.participation == "yes", work, psid, probit),
-        regression("ordinal, WVS", poverty, "religion + degree + country + age + gender", wvs, ordered_logit, 1),
-        regression("ordinal, Affairs", affairs.rating - 1, "age + yearsmarried + children + education", affairs, ordered_logit, 3),
+        regression(
+            "probit on raw income, PSID1976", psid.participation == "yes", work, psid, probit
+        ),
+        regression(
+            "ordinal, WVS",
+            poverty,
+            "religion + degree + country + age + gender",
+            wvs,
+            ordered_logit,
+            1,
+        ),
+        regression(
+            "ordinal, Affairs",
+            affairs.rating - 1,
+            "age + yearsmarried + children + education",
+            affairs,
+            ordered_logit,
+            3,
+        ),
         Case("multinomial logit, Fishing", multinomial, np.zeros(8)),
-        regression("tobit, Affairs", affairs.affairs, "age + yearsmarried + religiousness + occupation + rating", affairs, tobit, 1),
+        regression(
+            "tobit, Affairs",
+            affairs.affairs,
+            "age + yearsmarried + religiousness + occupation + rating",
+            affairs,
+            tobit,
+            1,
+        ),
         regression("tobit on raw hours, PSID1976", psid.hours, work, psid, tobit, 1),
-    ]  # fmt: skip
+    ]
 
 
 def continuous_cases() -> list[Case]:
@@ -175,18 +226,54 @@ def continuous_cases() -> list[Case]:
     return [
         regression("normal, women", women.weight, "height + I(height**2)", women, gaussian, 1),
         regression("normal, Boston", boston.medv, houses, boston, gaussian, 1),
-        regression("gamma, CPS1988", cps.wage, "education + experience + I(experience**2) + region", cps, gamma, 1),
-        regression("gamma, diamonds", gems.price, "np.log(carat) + cut + color + clarity + depth", gems, gamma, 1),
+        regression(
+            "gamma, CPS1988",
+            cps.wage,
+            "education + experience + I(experience**2) + region",
+            cps,
+            gamma,
+            1,
+        ),
+        regression(
+            "gamma, diamonds",
+            gems.price,
+            "np.log(carat) + cut + color + clarity + depth",
+            gems,
+            gamma,
+            1,
+        ),
         regression("Student t, SP500", returns.dat, "1", returns, student, 2),
-        regression("Weibull, veteran", veteran.time, "trt + celltype + karno + diagtime + age", veteran, weibull(veteran.status.to_numpy()), 1),
-        regression("log-logistic, flchain", flc.futime, "age + sex + kappa + `sample.yr`", flc, log_logistic(flc.death.to_numpy()), 1),
+        regression(
+            "Weibull, veteran",
+            veteran.time,
+            "trt + celltype + karno + diagtime + age",
+            veteran,
+            weibull(veteran.status.to_numpy()),
+            1,
+        ),
+        regression(
+            "log-logistic, flchain",
+            flc.futime,
+            "age + sex + kappa + `sample.yr`",
+            flc,
+            log_logistic(flc.death.to_numpy()),
+            1,
+        ),
         Case("extreme value, portpirie", extreme_value, np.array([3.0, 0.0, 0.1])),
-        Case("Michaelis-Menten, Puromycin", lambda v: log_normal(rate, v[0] * conc / (v[1] + conc), v[2]), np.array([100.0, 1.0, 0.0])),
-        Case("logistic curve, DNase", lambda v: log_normal(density, v[0] * expit((dose - v[1]) / v[2]), v[3]), np.array([1.0, 0.0, 1.0, 0.0])),
+        Case(
+            "Michaelis-Menten, Puromycin",
+            lambda v: log_normal(rate, v[0] * conc / (v[1] + conc), v[2]),
+            np.array([100.0, 1.0, 0.0]),
+        ),
+        Case(
+            "logistic curve, DNase",
+            lambda v: log_normal(density, v[0] * expit((dose - v[1]) / v[2]), v[3]),
+            np.array([1.0, 0.0, 1.0, 0.0]),
+        ),
         mixture("2 normals, faithful waiting", data("datasets", "faithful").waiting, 2),
         mixture("2 normals, faithful eruptions", data("datasets", "faithful").eruptions, 2),
         mixture("2 normals, log rivers", np.log(data("datasets", "rivers").dat), 2),
-    ]  # fmt: skip
+    ]
 
 
 def all_cases() -> list[Case]:

@@ -107,12 +107,21 @@ def main() -> None:
         assert isinstance(ours, rvs.Result)
         gap = f"{best - ours.loglike:.0e}" if ours.converged else "not converged"
         sizes = f"{ours.n_subjects:.0f} | {len(case.start)}"
-        print(f"| {case.name} | {sizes} | {' | '.join(cells)} | {ours.n_eval} | {gap} |", flush=True)
+        print(
+            f"| {case.name} | {sizes} | {' | '.join(cells)} | {ours.n_eval} | {gap} |", flush=True
+        )
     counts = np.array(table)
     solved = np.isfinite(counts)
-    ratios = [geometric_mean((c / counts[:, 0])[s & solved[:, 0]]) for c, s in zip(counts.T, solved.T, strict=True)]
+    ratios = [
+        geometric_mean((c / counts[:, 0])[s & solved[:, 0]])
+        for c, s in zip(counts.T, solved.T, strict=True)
+    ]
     print(f"| solved, of {len(cases)} | | | " + " | ".join(map(str, solved.sum(axis=0))) + " | | |")
-    print("| geometric mean over auto, where both solve | | | " + " | ".join(f"{r:.2f}" for r in ratios) + " | | |")
+    print(
+        "| geometric mean over auto, where both solve | | | "
+        + " | ".join(f"{r:.2f}" for r in ratios)
+        + " | | |"
+    )
 
 
 if __name__ == "__main__":

@@ -44,9 +44,16 @@ def run_methods(model: rvs.CensoredLMM) -> dict[str, tuple[rvs.Fit, float]]:
     """From the paper's starting values, with its caps on iterations."""
     start, found = model.start_values(), {}
     cap = 30 * (len(start) + 5) // 4
-    for method, scores, limit in (("marquardt", "differences", 30), ("rvs", "differences", cap), ("auto", "analytic", cap)):
+    for method, scores, limit in (
+        ("marquardt", "differences", 30),
+        ("rvs", "differences", cap),
+        ("auto", "analytic", cap),
+    ):
         began = perf_counter()
-        found[method] = model.fit(method, scores, threads=1, start=start, max_iter=limit), perf_counter() - began
+        found[method] = (
+            model.fit(method, scores, threads=1, start=start, max_iter=limit),
+            perf_counter() - began,
+        )
     return found
 
 
@@ -58,13 +65,36 @@ def first_table(runs: dict) -> None:
         for method in ("marquardt", "rvs", "auto"):
             done = [result[method] for result in results if result[method][0].converged]
             times[method] = np.mean([time for _, time in done])
-            ours = [len(done), f"{np.mean([fit.n_iter for fit, _ in done]):.1f}", f"{times[method] / times['marquardt']:.2f}"]
+            ours = [
+                len(done),
+                f"{np.mean([fit.n_iter for fit, _ in done]):.1f}",
+                f"{times[method] / times['marquardt']:.2f}",
+            ]
             if paper := papers.get(method):
                 theirs = paper[0], paper[2], f"{paper[1] / papers['marquardt'][1]:.2f}"
                 ours = [f"{a} ({b})" for a, b in zip(ours, theirs, strict=True)]
             bound = sum(fit.at_bound.any() for fit, _ in done)
-            rows.append([f"{setting[0].upper()}, limit {setting[1]:g}", method, *ours, f"{1e3 * times[method]:.0f}", bound])
-    print_table(["setting", "method", "converged", "iterations", "time over Marquardt's", "ms", "at a bound"], rows)
+            rows.append(
+                [
+                    f"{setting[0].upper()}, limit {setting[1]:g}",
+                    method,
+                    *ours,
+                    f"{1e3 * times[method]:.0f}",
+                    bound,
+                ]
+            )
+    print_table(
+        [
+            "setting",
+            "method",
+            "converged",
+            "iterations",
+            "time over Marquardt's",
+            "ms",
+            "at a bound",
+        ],
+        rows,
+    )
 
 
 def second_table(runs: dict) -> None:
@@ -72,15 +102,33 @@ def second_table(runs: dict) -> None:
     for design, papers in TABLE_2.items():
         columns = []
         for method, kind in (("marquardt", "hessian"), ("rvs", "scores")):
-            fits = [result[method][0] for result in runs[design, 2.0] if result[method][0].converged]
-            params, se = np.array([fit.params for fit in fits]), np.array([fit.se(kind) for fit in fits])
+            fits = [
+                result[method][0] for result in runs[design, 2.0] if result[method][0].converged
+            ]
+            params, se = (
+                np.array([fit.params for fit in fits]),
+                np.array([fit.se(kind) for fit in fits]),
+            )
             covered = np.abs(params - TRUTH[design]) <= 1.96 * se
-            columns += [np.nanmean(se**2, axis=0), params.var(axis=0, ddof=1), 100 * covered.mean(axis=0)]
+            columns += [
+                np.nanmean(se**2, axis=0),
+                params.var(axis=0, ddof=1),
+                100 * covered.mean(axis=0),
+            ]
         for name, ours, theirs in zip(fits[0].names, np.transpose(columns), papers, strict=True):
-            cells = [f"{a:.0f} ({b})" if a > 1 else f"{a:.2g} ({b})" for a, b in zip(ours, theirs, strict=True)]
+            cells = [
+                f"{a:.0f} ({b})" if a > 1 else f"{a:.2g} ({b})"
+                for a, b in zip(ours, theirs, strict=True)
+            ]
             rows.append([f"{design.upper()} {name}", *cells])
     figures = ("asymptotic variance", "sample variance", "coverage")
-    print_table(["limit 2", *(f"{method}: {figure}" for method in ("Marquardt", "RVS") for figure in figures)], rows)
+    print_table(
+        [
+            "limit 2",
+            *(f"{method}: {figure}" for method in ("Marquardt", "RVS") for figure in figures),
+        ],
+        rows,
+    )
 
 
 def intervals_cover(design: str, limit: float, seed: int) -> np.ndarray:
@@ -88,7 +136,9 @@ def intervals_cover(design: str, limit: float, seed: int) -> np.ndarray:
     fit, truth = sample(design, limit, seed).fit(threads=1), TRUTH[design]
     pinned = np.isnan(fit.se())
     ends = [fit.conf_int(kind=kind) for kind in ("hessian", "scores", "sandwich")]
-    ends.append([(np.nan, np.nan) if pinned[k] else fit.score_interval(k) for k in range(len(truth))])
+    ends.append(
+        [(np.nan, np.nan) if pinned[k] else fit.score_interval(k) for k in range(len(truth))]
+    )
     ends.append([fit.profile_interval(k) for k in range(len(truth))])
     lower, upper = np.moveaxis(np.array(ends), 2, 0)
     return (lower <= truth) & (truth <= upper)
@@ -97,10 +147,17 @@ def intervals_cover(design: str, limit: float, seed: int) -> np.ndarray:
 def coverage_table(samples: int) -> None:
     rows = []
     for design, limit in SETTINGS:
-        covered = parallel_map(partial(intervals_cover, design, limit), range(samples), None, None, design)
+        covered = parallel_map(
+            partial(intervals_cover, design, limit), range(samples), None, None, design
+        )
         shares = 100 * np.mean(covered, axis=0)
         for label, part in (("fixed effects", shares[:, :4]), ("covariance", shares[:, 4:])):
-            rows.append([f"{design.upper()}, limit {limit:g}: {label}", *(f"{row.min():.1f}–{row.max():.1f}" for row in part)])
+            rows.append(
+                [
+                    f"{design.upper()}, limit {limit:g}: {label}",
+                    *(f"{row.min():.1f}–{row.max():.1f}" for row in part),
+                ]
+            )
     print_table([f"% of {samples} samples", "Hessian", "G", "sandwich", "score", "profile"], rows)
 
 
@@ -110,14 +167,25 @@ def plot_time_against_m(sizes: list[int], path: str) -> None:
     for m in sizes:
         data = rvs.simulate_paper("re", 400)
         x = np.column_stack([np.ones(len(data)), data.t, rng.normal(size=(len(data), m - 4))])
-        model = rvs.CensoredLMM.from_arrays(np.where(data.cens, -np.inf, data.y), data.y, x, data.id, x[:, 0])
+        model = rvs.CensoredLMM.from_arrays(
+            np.where(data.cens, -np.inf, data.y), data.y, x, data.id, x[:, 0]
+        )
         times = {}
         for method in ("rvs", "marquardt") * 2:
             stamps: list[float] = []
-            model.fit(method, "differences", threads=1, max_iter=5, callback=lambda _, s=stamps: s.append(perf_counter()))
+            model.fit(
+                method,
+                "differences",
+                threads=1,
+                max_iter=5,
+                callback=lambda _, s=stamps: s.append(perf_counter()),
+            )
             times[method] = min(times.get(method, np.inf), np.diff(stamps).min())
         ratios.append(times["rvs"] / times["marquardt"])
-    print_table(["m", *map(str, sizes)], [["measured", *np.round(ratios, 2)], ["4/(m+5)", *(round(4 / (m + 5), 2) for m in sizes)]])
+    print_table(
+        ["m", *map(str, sizes)],
+        [["measured", *np.round(ratios, 2)], ["4/(m+5)", *(round(4 / (m + 5), 2) for m in sizes)]],
+    )
     figure = Figure(figsize=(6, 3.4), layout="constrained")
     panel, grid = figure.subplots(), np.linspace(5, 50)
     panel.plot(grid, 4 / (grid + 5), color="grey", label="predicted, 4/(m+5)")
@@ -133,7 +201,10 @@ def main() -> None:
     arguments.add_argument("--plot", default=str(ROOT / "docs" / "time_against_m.png"))
     options = arguments.parse_args()
     samples = 3 if options.quick else 100
-    runs = {setting: [run_methods(sample(*setting, seed)) for seed in range(samples)] for setting in SETTINGS}
+    runs = {
+        setting: [run_methods(sample(*setting, seed)) for seed in range(samples)]
+        for setting in SETTINGS
+    }
     first_table(runs)
     second_table(runs)
     plot_time_against_m([5, 8] if options.quick else [5, 10, 15, 20, 30, 40, 50], options.plot)

@@ -22,7 +22,9 @@ ACCURACY = 0.01
 Peer = Callable[[str, pd.DataFrame, np.ndarray, int], tuple[float, np.ndarray]]
 
 
-def scipy_fit(design: str, data: pd.DataFrame, start: np.ndarray, points: int) -> tuple[float, np.ndarray]:
+def scipy_fit(
+    design: str, data: pd.DataFrame, start: np.ndarray, points: int
+) -> tuple[float, np.ndarray]:
     """Fixed points and seeds keep the function smooth; Cholesky coordinates keep it defined."""
     loglike = ScipyLikelihood(design, data, maxpts=points, abseps=0, releps=0)
 
@@ -30,7 +32,11 @@ def scipy_fit(design: str, data: pd.DataFrame, start: np.ndarray, points: int) -
         middle = v[4:6] ** 2 if design == "ar" else [v[4] ** 2, v[4] * v[5], v[5] ** 2 + v[6] ** 2]
         return np.array([*v[:4], *middle, v[-1] ** 2 + 1e-6])
 
-    middle = np.sqrt(start[4:6]) if design == "ar" else np.linalg.cholesky(start[[[4, 5], [5, 6]]] + 1e-6 * np.eye(2))[np.tril_indices(2)]
+    middle = (
+        np.sqrt(start[4:6])
+        if design == "ar"
+        else np.linalg.cholesky(start[[[4, 5], [5, 6]]] + 1e-6 * np.eye(2))[np.tril_indices(2)]
+    )
     began = perf_counter()
     result = optimize.minimize(
         lambda v: min(-loglike(natural(v)), 1e5), [*start[:4], *middle, np.sqrt(start[-1])],
@@ -39,18 +45,31 @@ def scipy_fit(design: str, data: pd.DataFrame, start: np.ndarray, points: int) -
     return perf_counter() - began, natural(result.x)
 
 
-def r_fit(design: str, data: pd.DataFrame, start: np.ndarray, points: int) -> tuple[float, np.ndarray]:
+def r_fit(
+    design: str, data: pd.DataFrame, start: np.ndarray, points: int
+) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
         rule = f"GenzBretz(maxpts = {points}, abseps = 0)"
-        command = ["Rscript", str(Path(__file__).with_suffix(".R")), str(path), design, rule, *map(str, start)]
-        time, *params = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+        command = [
+            "Rscript",
+            str(Path(__file__).with_suffix(".R")),
+            str(path),
+            design,
+            rule,
+            *map(str, start),
+        ]
+        time, *params = map(
+            float, subprocess.run(command, capture_output=True, check=True).stdout.split()
+        )
     return time, np.array(params)
 
 
 def has_r() -> bool:
     check = ["Rscript", "-e", "library(maxLik); library(mvtnorm)"]
-    return bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+    return (
+        bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+    )
 
 
 def main() -> None:
@@ -75,8 +94,19 @@ def main() -> None:
                 if gap < ACCURACY:
                     break
             (ours,) = fastest(partial(model.fit, threads=1), rounds=20)
-            rows.append([f"paper_{design}: {name}", points, f"{gap:.4f}", f"{time:.1f}", f"{1e3 * ours:.1f}", f"{time / ours:.0f}"])
-    print_table(["peer", "points", "log-likelihood gap", "peer, s", "rvs_fast, ms", "times faster"], rows)
+            rows.append(
+                [
+                    f"paper_{design}: {name}",
+                    points,
+                    f"{gap:.4f}",
+                    f"{time:.1f}",
+                    f"{1e3 * ours:.1f}",
+                    f"{time / ours:.0f}",
+                ]
+            )
+    print_table(
+        ["peer", "points", "log-likelihood gap", "peer, s", "rvs_fast, ms", "times faster"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ from common import ROOT, fastest, parser, print_table
 import rvs_fast as rvs
 
 
-def compare(label: str, named: dict[str, jobs.Job], rounds: int, repeats: int = 1) -> list[list[object]]:
+def compare(
+    label: str, named: dict[str, jobs.Job], rounds: int, repeats: int = 1
+) -> list[list[object]]:
     """Against the first job. Short jobs get `repeats` tries in each round."""
     first, *others = named.values()
     times = fastest(first, *others * repeats, rounds=rounds)

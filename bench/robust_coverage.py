@@ -22,8 +22,13 @@ def covers(seed: int, n: int = 500) -> list[np.ndarray]:
 def main() -> None:
     samples = 5 if parser(__doc__).parse_args().quick else 2000
     shares = 100 * np.mean([covers(seed) for seed in range(samples)], axis=0)
-    rows = [[name, *row.round(1)] for name, row in zip([*KINDS, "score interval, no Hessian"], shares, strict=True)]
-    print_table([f"% of {samples} samples", "intercept", "normal covariate", "binary covariate"], rows)
+    rows = [
+        [name, *row.round(1)]
+        for name, row in zip([*KINDS, "score interval, no Hessian"], shares, strict=True)
+    ]
+    print_table(
+        [f"% of {samples} samples", "intercept", "normal covariate", "binary covariate"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,11 @@ def measure(design: str, n: int) -> tuple[float, float, float, float, float]:
     built = []
     building = seconds(lambda: built.append(paper_model(design, data)))
     fit = built[0].fit
-    one, two = fastest(partial(fit, threads=1), partial(fit, threads=2), rounds=max(min(10**5 // n, 9), 1 + (n < 10**6)))
+    one, two = fastest(
+        partial(fit, threads=1),
+        partial(fit, threads=2),
+        rounds=max(min(10**5 // n, 9), 1 + (n < 10**6)),
+    )
     return building, one, two, peak_megabytes(), peak_megabytes() - floor
 
 
@@ -43,10 +47,27 @@ def main() -> None:
         for design in ("ar", "re"):
             for n in sizes:
                 building, one, two, peak, added = pool.submit(measure, design, n).result()
-                rows.append([design, n, *(f"{t:.3g}" for t in (building, one, one / two)), f"{peak:.0f}", f"{added:.0f}"])
-        header = ["model", "subjects", "build, s", "fit on one thread, s", "two threads, times faster"]
+                rows.append(
+                    [
+                        design,
+                        n,
+                        *(f"{t:.3g}" for t in (building, one, one / two)),
+                        f"{peak:.0f}",
+                        f"{added:.0f}",
+                    ]
+                )
+        header = [
+            "model",
+            "subjects",
+            "build, s",
+            "fit on one thread, s",
+            "two threads, times faster",
+        ]
         print_table([*header, "peak MB", "MB above start-up"], rows)
-        print(f"Peak memory grew by {pool.submit(growth_over_fits, fits).result():.1f} MB over {fits} fits.")
+        print(
+            f"Peak memory grew by {pool.submit(growth_over_fits, fits).result():.1f} MB over "
+            f"{fits} fits."
+        )
 
 
 if __name__ == "__main__":

@@ -31,7 +31,9 @@ def main() -> None:
     # The same trial as a laboratory might export it.
     entry = pd.Timestamp("2024-01-08") + pd.to_timedelta(data.patient.str[3:].astype(int) * 3, "D")
     result = as_reported(data.rna).replace({"<50": "< LLOQ: 50"}) + " cp/mL"
-    result = result.mask(data.rna < 10, "Target Not Detected").mask(data.index % 150 == 40, "Invalid")
+    result = result.mask(data.rna < 10, "Target Not Detected").mask(
+        data.index % 150 == 40, "Invalid"
+    )
     export = pd.DataFrame(
         {
             "Patient": data.patient,
@@ -42,7 +44,9 @@ def main() -> None:
         }
     )
     table = export.to_csv(sep=";", index=False, lineterminator="\n")
-    (HERE / "simulated_lab_export.csv").write_text(f"Virology export (simulated data);;;;\n;;;;\n{table}", "utf-8-sig")
+    (HERE / "simulated_lab_export.csv").write_text(
+        f"Virology export (simulated data);;;;\n;;;;\n{table}", "utf-8-sig"
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A random-intercept ordinal probit regression on simulated ratings, by Gauss-Hermite quadrature."""
+"""A random-intercept ordinal probit regression on simulated ratings, by quadrature."""
 
 import numpy as np
 from scipy.special import logsumexp, ndtr

@@ -1,4 +1,4 @@
-"""A smooth hazard from interval-censored, left-truncated times (simulated), by penalised splines."""
+"""A penalised spline hazard from simulated interval-censored, left-truncated times."""
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -22,12 +22,18 @@ second_differences = np.diff(np.eye(basis.shape[1]), 2, axis=0)
 def loglike(coefficients: np.ndarray) -> np.ndarray:
     hazard = np.exp(basis @ coefficients)
     cumulative = np.append(0, np.cumsum((hazard[1:] + hazard[:-1]) / 2 * np.diff(grid)))
-    at_entry, before, after = (np.interp(t, grid, cumulative) for t in (entry, last_healthy, last_healthy + 2))
+    at_entry, before, after = (
+        np.interp(t, grid, cumulative) for t in (entry, last_healthy, last_healthy + 2)
+    )
     return at_entry - before + np.log(np.where(ill, -np.expm1(before - after), 1))
 
 
 fits = {
-    weight: rvs.maximize(loglike, np.zeros(basis.shape[1]), penalty=weight * second_differences.T @ second_differences)
+    weight: rvs.maximize(
+        loglike,
+        np.zeros(basis.shape[1]),
+        penalty=weight * second_differences.T @ second_differences,
+    )
     for weight in (0.1, 1, 10, 100, 1000)
 }
 for weight, fit in fits.items():

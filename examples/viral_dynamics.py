@@ -29,14 +29,20 @@ def log_load(params: np.ndarray, dose: float) -> np.ndarray:
         drug = dose * (1 - math.exp(-4 * day))  # it builds up over the first day
         infection = virus * ec50 / (ec50 + drug)
         production = 0.99 * short + 0.01 * long
-        return [death * (infection - short), slow_death * (infection - long), clearance * (production - virus)]
+        return [
+            death * (infection - short),
+            slow_death * (infection - long),
+            clearance * (production - virus),
+        ]
 
     return params[0] + np.log10(odeint(rates, np.ones(3), DAYS, rtol=1e-8, atol=1e-12)[:, 2])
 
 
 def loglike(params: np.ndarray, doses: np.ndarray, loads: np.ndarray) -> np.ndarray:
     mean, sd = np.array([log_load(params, dose) for dose in doses]), np.exp(params[5])
-    return np.where(loads > LIMIT, norm.logpdf(loads, mean, sd), norm.logcdf(LIMIT, mean, sd)).sum(axis=1)
+    return np.where(loads > LIMIT, norm.logpdf(loads, mean, sd), norm.logcdf(LIMIT, mean, sd)).sum(
+        axis=1
+    )
 
 
 def simulate(n: int = 20) -> tuple[np.ndarray, np.ndarray]:

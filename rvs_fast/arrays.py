@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from rvs_fast.errors import InputError, listing
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]  # always float64
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
@@ -20,7 +20,7 @@ def as_floats(values: Any, name: str) -> Floats:
         if np.iscomplexobj(values):
             raise TypeError("complex values")
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers ({error})") from None
@@ -43,7 +43,9 @@ def label_codes(given: Any, name: str, item: str) -> tuple[NDArray[Any], Integer
     """The sorted distinct labels, and each item's place among them."""
     labels = np.asarray(given)
     if labels.dtype.kind == "O":
-        missing = np.array([str(label) in MISSING and not isinstance(label, str) for label in labels])
+        missing = np.array(
+            [str(label) in MISSING and not isinstance(label, str) for label in labels]
+        )
         if len(set(map(type, labels))) > 1:
             labels = labels.astype(str)
     else:

@@ -26,7 +26,10 @@ def parallel_map(
             began = perf_counter()
             results.append(function(items[len(results)]))
             display.update()
-            if len(results) > 2 and (perf_counter() - began) * (len(items) - len(results)) > WORTH_PROCESSES:
+            if (
+                len(results) > 2
+                and (perf_counter() - began) * (len(items) - len(results)) > WORTH_PROCESSES
+            ):
                 break
         if len(results) < len(items):
             with pool.running():

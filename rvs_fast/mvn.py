@@ -69,9 +69,17 @@ def mvn_logprob(
     slopes = np.zeros((count * return_gradient, size + 2, size))
     edges = chunk_edges(count, least_items=1)
     task = partial(
-        kernels().box_logprobs, vectors, covs, which_cov.ravel(), box_seeds.ravel(), rtol,
-        _level(points), answers, slopes, edges,
-    )  # fmt: skip
+        kernels().box_logprobs,
+        vectors,
+        covs,
+        which_cov.ravel(),
+        box_seeds.ravel(),
+        rtol,
+        _level(points),
+        answers,
+        slopes,
+        edges,
+    )
     run_chunks(task, len(edges) - 1, thread_count(threads))
 
     if answers[:, 2].any():
@@ -146,7 +154,9 @@ def _explain(status: int, vectors: Floats, cov: Floats) -> str:
             "cov is NaN or infinite": ~np.isfinite(cov),
         }
         return next(
-            f"{fault} at {np.argwhere(bad)[0].tolist()}" for fault, bad in faults.items() if bad.any()
+            f"{fault} at {np.argwhere(bad)[0].tolist()}"
+            for fault, bad in faults.items()
+            if bad.any()
         )
     if status == REVERSED:
         j = np.argmax(lower > upper)

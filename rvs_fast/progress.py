@@ -10,10 +10,12 @@ PATIENCE = 2.0  # seconds before a display appears unasked
 class Progress:
     """`wanted` None means: on a terminal, once the run has proved to be long."""
 
-    def __init__(self, wanted: bool | None, label: str, unit: str, total: int | None = None) -> None:
+    def __init__(
+        self, wanted: bool | None, label: str, unit: str, total: int | None = None
+    ) -> None:
         on_terminal = wanted is None and sys.stderr is not None and sys.stderr.isatty()
         self.due = perf_counter() + (0.0 if wanted else PATIENCE if on_terminal else float("inf"))
-        self.options = {"desc": label, "unit": unit, "total": total}
+        self.options: dict[str, Any] = {"desc": label, "unit": unit, "total": total}
         self.count = 0
         self.bar: Any = None
 

@@ -6,7 +6,14 @@ from hypothesis import HealthCheck, settings
 
 from rvs_fast._cpu import instruction_sets
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parents[1]

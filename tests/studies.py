@@ -21,9 +21,16 @@ def simulate(n=60, visits=(3, 8), D=None, ar=None, noise=0.5, seed=0, span=4.0):
     for subject in range(n):
         t = np.sort(rng.uniform(0, span, rng.integers(visits[0], visits[1] + 1)))
         x = subject % 2
-        y = 3 - 0.5 * t + 0.5 * x + rng.multivariate_normal(0 * t, covariance(t, D, ar, noise), method="eigh")
+        y = (
+            3
+            - 0.5 * t
+            + 0.5 * x
+            + rng.multivariate_normal(0 * t, covariance(t, D, ar, noise), method="eigh")
+        )
         parts.append(np.column_stack([np.full(len(t), subject), t, np.full(len(t), x), y]))
-    return pd.DataFrame(np.vstack(parts), columns=["id", "t", "x", "y"]).astype({"id": int, "x": int})
+    return pd.DataFrame(np.vstack(parts), columns=["id", "t", "x", "y"]).astype(
+        {"id": int, "x": int}
+    )
 
 
 def censor(y, left=1.5, right=3.8, coarse=(2.2, 2.6)):

@@ -19,7 +19,11 @@ def path(tmp_path):
 
 def test_a_simulated_sample_through_standard_input():
     sample = subprocess.run([*COMMAND, "simulate", "re"], capture_output=True, check=True).stdout
-    done = subprocess.run([*COMMAND, "fit", "-", FORMULA, "--left", "cens", "--json"], input=sample, capture_output=True)
+    done = subprocess.run(
+        [*COMMAND, "fit", "-", FORMULA, "--left", "cens", "--json"],
+        input=sample,
+        capture_output=True,
+    )
     expected = rvs.CensoredLMM(FORMULA, rvs.simulate_paper("re"), left="cens").fit()
     assert (done.returncode, done.stderr) == (0, b"")
     assert json.loads(done.stdout)["params"] == pytest.approx(expected.params, rel=1e-4)
@@ -49,6 +53,10 @@ def test_bad_input_is_status_2_with_its_cause(path, capsys, arguments, message):
 
 
 def test_a_missing_file_and_an_output_that_is_the_input(path, capsys):
-    assert main(["fit", path + "x", FORMULA]) == main(["fit", path, FORMULA, "--coefficients", path]) == 2
+    assert (
+        main(["fit", path + "x", FORMULA])
+        == main(["fit", path, FORMULA, "--coefficients", path])
+        == 2
+    )
     errors = capsys.readouterr().err
     assert "No such file" in errors and "overwrite the input" in errors

@@ -28,16 +28,23 @@ import sys, numpy as np, rvs_fast as rvs
 y = np.random.default_rng(0).normal(size=40)
 rvs.maximize(lambda p: -(y - p[0]) ** 2, [0]).summary()
 rvs.mvn_logprob(0, 1, np.eye(2))
-rvs.CensoredLMM.from_arrays(np.where(y < -1, -np.inf, y), y.clip(-1), np.ones(40), np.arange(40) // 4).fit().summary()
-heavy = {"pandas", "formulaic", "matplotlib", "dask", "tqdm", "loky", "cloudpickle"} & set(sys.modules)
-assert not heavy, heavy
+lower = np.where(y < -1, -np.inf, y)
+rvs.CensoredLMM.from_arrays(lower, y.clip(-1), np.ones(40), np.arange(40) // 4).fit().summary()
+heavy = {"pandas", "formulaic", "matplotlib", "dask", "tqdm", "loky", "cloudpickle"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """)
 
 
 def test_nothing_is_printed_drawn_or_modified(capfd):
     data, state, errors = DATA.copy(), np.random.get_state()[1].copy(), np.geterr()  # noqa: NPY002
     fit = rvs.CensoredLMM(FORMULA, data, left="cens").fit()
-    fit.summary(), fit.residuals(), fit.simulate(), fit.predict(data, by="subject"), fit.bootstrap_interval(5)
+    (
+        fit.summary(),
+        fit.residuals(),
+        fit.simulate(),
+        fit.predict(data, by="subject"),
+        fit.bootstrap_interval(5),
+    )
     pd.testing.assert_frame_equal(data, DATA)
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
     assert (capfd.readouterr(), np.geterr()) == (("", ""), errors)
@@ -52,15 +59,26 @@ def test_a_model_does_not_follow_later_changes_to_its_input():
     pd.testing.assert_frame_equal(model.fit().conditional_means(), before)
 
 
-@pytest.mark.parametrize("convert", [np.float32, np.int64, lambda a: np.repeat(a, 2, axis=0)[::2], np.asfortranarray])
+@pytest.mark.parametrize(
+    "convert", [np.float32, np.int64, lambda a: np.repeat(a, 2, axis=0)[::2], np.asfortranarray]
+)
 def test_read_only_strided_integer_and_float32_arrays(convert):
     y, t = np.round(DATA.y.to_numpy() * 8), np.round(DATA.t.to_numpy() * 8)
-    arrays = [y - 30 * DATA.cens.to_numpy(), y, np.column_stack([t * 0 + 1, t]), DATA.id.to_numpy(), t * 0 + 1, t]
+    arrays = [
+        y - 30 * DATA.cens.to_numpy(),
+        y,
+        np.column_stack([t * 0 + 1, t]),
+        DATA.id.to_numpy(),
+        t * 0 + 1,
+        t,
+    ]
     converted = [np.array(convert(array), copy=None) for array in arrays]
     for array in converted:
         array.flags.writeable = False
     expected = rvs.CensoredLMM.from_arrays(*arrays).fit().params
-    np.testing.assert_allclose(rvs.CensoredLMM.from_arrays(*converted).fit().params, expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        rvs.CensoredLMM.from_arrays(*converted).fit().params, expected, rtol=1e-8
+    )
 
 
 def test_models_and_fits_pickle():
@@ -73,7 +91,10 @@ def test_models_and_fits_pickle():
 
 
 def test_concurrent_fits_agree_with_serial_ones():
-    models = [rvs.CensoredLMM(FORMULA, rvs.simulate_paper("ar", 60, seed=k), left="cens") for k in range(3)] * 4
+    models = [
+        rvs.CensoredLMM(FORMULA, rvs.simulate_paper("ar", 60, seed=k), left="cens")
+        for k in range(3)
+    ] * 4
     with ThreadPoolExecutor(6) as pool:
         concurrent = list(pool.map(lambda model: model.fit().to_dict(), models))
     assert concurrent == [model.fit().to_dict() for model in models]

@@ -41,7 +41,11 @@ class Reading:
         given = {name: value for name, value in options.items() if value is not None}
         if "time_unit" in given:
             given["time_unit"] = str(given["time_unit"]).lower().removesuffix("s") + "s"
-        for name, choices in (("decimal", ".,"), ("case", ("distinct", "merge")), ("time_unit", dates.DAYS)):
+        for name, choices in (
+            ("decimal", ".,"),
+            ("case", ("distinct", "merge")),
+            ("time_unit", dates.DAYS),
+        ):
             if name in given:
                 check_choice(name, given[name], list(choices))
         return cls(**given)
@@ -68,7 +72,9 @@ def is_number(value: Any) -> bool:
 class Table:
     def __init__(self, frame: pd.DataFrame, reading: Reading) -> None:
         self.frame = frame
-        self.reading = replace(reading, decimal=reading.decimal or frame.attrs.get("stated_decimal"))
+        self.reading = replace(
+            reading, decimal=reading.decimal or frame.attrs.get("stated_decimal")
+        )
         self.names = [str(name) for name in frame.columns]
         self.from_file = frame.index.name == "line"
         self.notes: dict[str, None] = {}  # an ordered set
@@ -84,17 +90,22 @@ class Table:
         more = f" and {len(positions) - 6} more" if len(positions) > 6 else ""
         return f"{'line' if self.from_file else 'row'}{'s' * (len(positions) > 1)} {labels}{more}"
 
-    def refuse(self, column: pd.Series, cells: Cells, bad: Collection[Any], fault: str, cure: str) -> None:
+    def refuse(
+        self, column: pd.Series, cells: Cells, bad: Collection[Any], fault: str, cure: str
+    ) -> None:
         """Raises if any values are bad, listing them with their rows."""
         if not bad:
             return
         wanted = set(bad)
         codes = [code for code, value in enumerate(cells.values) if value in wanted]
         places = [
-            f"{cells.values[code]!r} ({self.name_rows(np.flatnonzero(cells.codes == code))})" for code in codes[:6]
+            f"{cells.values[code]!r} ({self.name_rows(np.flatnonzero(cells.codes == code))})"
+            for code in codes[:6]
         ]
         more = f"; and {len(codes) - 6} other values" if len(codes) > 6 else ""
-        if self.frame.attrs.get("guessed_encoding") and not all(str(value).isascii() for value in bad):
+        if self.frame.attrs.get("guessed_encoding") and not all(
+            str(value).isascii() for value in bad
+        ):
             cure += ". The file is not UTF-8; if these look garbled, state its encoding"
         raise InputError(f"column {column.name!r} has {fault}: {'; '.join(places)}{more}. {cure}")
 
@@ -103,7 +114,9 @@ class Table:
             codes, distinct = pd.factorize(column)
         except TypeError:
             raise InputError(f"column {column.name!r} must hold single values, not lists") from None
-        recode = {text.tidy(str(key)).casefold(): value for key, value in self.reading.recode.items()}
+        recode = {
+            text.tidy(str(key)).casefold(): value for key, value in self.reading.recode.items()
+        }
         values = []
         for value in distinct.tolist():
             if isinstance(value, bytes):
@@ -119,7 +132,11 @@ class Table:
         """And left alone by `recode`."""
         if not (types.is_numeric_dtype(column) and not types.is_complex_dtype(column)):
             return False
-        keys = pd.to_numeric(pd.Series(list(self.reading.recode), dtype=object), errors="coerce") if self.reading.recode else None
+        keys = (
+            pd.to_numeric(pd.Series(list(self.reading.recode), dtype=object), errors="coerce")
+            if self.reading.recode
+            else None
+        )
         return keys is None or not column.isin(keys.dropna()).any()
 
     def results(self, column: pd.Series) -> tuple[Floats, Any]:
@@ -137,56 +154,102 @@ class Table:
         read = self._parse_quickly(texts) if (self.reading.decimal or hint or ".") == "." else None
         if read is None:
             read = self._parse_texts(column, cells, hint)
-        pairs = [read[v] if isinstance(v, str) else (math.nan if v is None else float(v), 0) for v in cells.values]
+        pairs = [
+            read[v] if isinstance(v, str) else (math.nan if v is None else float(v), 0)
+            for v in cells.values
+        ]
         return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs], np.int8)
 
     def _parse_quickly(self, texts: list[str]) -> dict[str, tuple[float, int]] | None:
         try:
-            return {t: (float(t), 0) for t in texts} if ONLY_DIGITS.fullmatch("\n".join(texts)) else None
+            return (
+                {t: (float(t), 0) for t in texts}
+                if ONLY_DIGITS.fullmatch("\n".join(texts))
+                else None
+            )
         except ValueError:
             return None
 
-    def _parse_texts(self, column: pd.Series, cells: Cells, hint: str | None) -> dict[str, tuple[float, int]]:
+    def _parse_texts(
+        self, column: pd.Series, cells: Cells, hint: str | None
+    ) -> dict[str, tuple[float, int]]:
         parsed = {value: text.parse_result(value) for value in cells.texts}
-        infinite = {v: (float(v), 0) for v in parsed if re.fullmatch(r"[+-]?inf(inity)?", v, re.IGNORECASE | re.ASCII)}
-        unknown = [value for value, result in parsed.items() if result is None and value not in infinite]
+        infinite = {
+            v: (float(v), 0)
+            for v in parsed
+            if re.fullmatch(r"[+-]?inf(inity)?", v, re.IGNORECASE | re.ASCII)
+        }
+        unknown = [
+            value for value, result in parsed.items() if result is None and value not in infinite
+        ]
         self.refuse(
-            column, cells, unknown, "text that is ambiguous or unknown",
+            column,
+            cells,
+            unknown,
+            "text that is ambiguous or unknown",
             "Say what each means with recode, as in recode={'ND': 'BLQ', 'Invalid': None} "
             "(--recode ND=BLQ --recode Invalid=)",
-        )  # fmt: skip
+        )
         known = {value: result for value, result in parsed.items() if result is not None}
-        mark, unsure = text.settle_mark((r.number for r in known.values() if r.number), self.reading.decimal, hint)
+        mark, unsure = text.settle_mark(
+            (r.number for r in known.values() if r.number), self.reading.decimal, hint
+        )
         doubted = set(unsure)
         self.refuse(
-            column, cells, [value for value, result in known.items() if result.number in doubted],
-            f"numbers that do not fit decimal={mark!r}" if self.reading.decimal
+            column,
+            cells,
+            [value for value, result in known.items() if result.number in doubted],
+            f"numbers that do not fit decimal={mark!r}"
+            if self.reading.decimal
             else "an ambiguous comma or point, which could be the decimal mark or group thousands",
             "State the decimal mark with decimal='.' or decimal=',' (--decimal)",
-        )  # fmt: skip
+        )
         factors = self._unit_factors(column, cells, known)
         read = {
-            value: (text.to_float(r.number, mark, r.power) * factors[r.unit] if r.number else math.nan, r.side)
+            value: (
+                text.to_float(r.number, mark, r.power) * factors[r.unit] if r.number else math.nan,
+                r.side,
+            )
             for value, r in known.items()
         }
-        huge = [value for value, result in known.items() if result.number and math.isnan(read[value][0])]
+        huge = [
+            value for value, result in known.items() if result.number and math.isnan(read[value][0])
+        ]
         self.refuse(column, cells, huge, "numbers too large to use", "Correct them")
         return read | infinite
 
-    def _unit_factors(self, column: pd.Series, cells: Cells, known: dict[str, text.Reported]) -> dict[str, float]:
+    def _unit_factors(
+        self, column: pd.Series, cells: Cells, known: dict[str, text.Reported]
+    ) -> dict[str, float]:
         examples = {result.unit: value for value, result in known.items() if result.number}
-        stated = {getattr(text.parse_result(f"1 {unit}"), "unit", unit): float(k) for unit, k in self.reading.units.items()}
+        stated = {
+            getattr(text.parse_result(f"1 {unit}"), "unit", unit): float(k)
+            for unit, k in self.reading.units.items()
+        }
         # A bare number shares the column's unit, unless that is a logarithm.
-        named = [unit for unit in examples if unit or any(other.startswith("log") for other in examples)]
-        if len(named) > 1 and (set(named) - set(stated) or any(unit.startswith("log") for unit in named)):
+        named = [
+            unit for unit in examples if unit or any(other.startswith("log") for other in examples)
+        ]
+        if len(named) > 1 and (
+            set(named) - set(stated) or any(unit.startswith("log") for unit in named)
+        ):
             self.refuse(
-                column, cells, [examples[unit] for unit in named], "mixed units",
+                column,
+                cells,
+                [examples[unit] for unit in named],
+                "mixed units",
                 "Give each a factor, as in units={'cp/mL': 1, 'IU/mL': 0.6} (--unit IU/mL=0.6); "
                 "logarithms must be converted first",
-            )  # fmt: skip
+            )
         factors = {unit: stated.get(unit, 1.0) for unit in examples}
         if "" in examples and any(factor != 1 for factor in factors.values()) and "" not in stated:
-            self.refuse(column, cells, [examples[""]], "numbers with no unit", "Give their factor under '' in units")
+            self.refuse(
+                column,
+                cells,
+                [examples[""]],
+                "numbers with no unit",
+                "Give their factor under '' in units",
+            )
         return factors
 
     def numbers(self, column: pd.Series, cure: str = "Only the response may be censored") -> Floats:
@@ -203,10 +266,12 @@ class Table:
         words = TRUTH | {"0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0}
         values = [words.get(v.lower(), v) if isinstance(v, str) else v for v in cells.values]
         self.refuse(
-            column, cells, [raw for raw, v in zip(cells.values, values, strict=True) if v not in (None, 0, 1)],
+            column,
+            cells,
+            [raw for raw, v in zip(cells.values, values, strict=True) if v not in (None, 0, 1)],
             "a censoring flag that is neither boolean nor 0/1",
             "Use an expression such as left='cens == 1', or name the convention",
-        )  # fmt: skip
+        )
         return cells.expand([math.nan if value is None else float(value) for value in values])
 
     def labels(self, column: pd.Series) -> pd.Categorical:
@@ -224,25 +289,45 @@ class Table:
             values = list(texts)
         levels = sorted({value for value in values if value is not None})
         if isinstance(column.dtype, pd.CategoricalDtype):
-            rank = {text.tidy(label_text(level)): k for k, level in enumerate(column.cat.categories)}
+            rank = {
+                text.tidy(label_text(level)): k for k, level in enumerate(column.cat.categories)
+            }
             levels.sort(key=lambda level: rank.get(str(level), len(rank)))
         places = {level: k for k, level in enumerate(levels)}
         if self.frame.attrs.get("guessed_encoding") and not "".join(present).isascii():
-            self.notes["The file is not UTF-8 and was read as Windows-1252; if labels look garbled, state its encoding."] = None
-        return pd.Categorical.from_codes(cells.expand([places.get(v, -1) for v in values]), levels)
+            self.notes[
+                "The file is not UTF-8 and was read as Windows-1252; if labels look garbled, "
+                "state its encoding."
+            ] = None
+        return pd.Categorical.from_codes(
+            cells.expand([places.get(v, -1) for v in values]), pd.Index(levels)
+        )
 
-    def _settle_case(self, column: pd.Series, cells: Cells, texts: list[str | None]) -> list[str | None]:
+    def _settle_case(
+        self, column: pd.Series, cells: Cells, texts: list[str | None]
+    ) -> list[str | None]:
         spellings: dict[str, set[str]] = {}
         for label in filter(None, texts):
-            spellings.setdefault(label.casefold(), set()).add(label)
-        clashes = [label for group in spellings.values() if len(group) > 1 for label in sorted(group)]
+            spellings.setdefault(folded_label(label), set()).add(label)
+        clashes = [
+            label for group in spellings.values() if len(group) > 1 for label in sorted(group)
+        ]
         if self.reading.case == "merge":
-            return [label and min(spellings[label.casefold()]) for label in texts]
+            return [label and min(spellings[folded_label(label)]) for label in texts]
         if clashes and self.reading.case is None:
             cure = "Pass case='merge' or case='distinct' (--case)"
             if self.from_file:
-                self.refuse(column, cells, clashes, "labels that differ only in letter case", cure)
-            self.notes[f"Labels in {column.name!r} that differ only in case were kept apart: {listing(clashes, 4)}."] = None
+                self.refuse(
+                    column,
+                    cells,
+                    clashes,
+                    "labels that differ only in letter case or a final point",
+                    cure,
+                )
+            self.notes[
+                f"Labels in {column.name!r} that differ only in case were kept apart: "
+                f"{listing(clashes, 4)}."
+            ] = None
         return texts
 
     def kind(self, column: pd.Series, as_category: bool = False) -> str:
@@ -263,20 +348,28 @@ class Table:
             return "flag"
         if any(isinstance(v, datetime.date) or dates.looks_like_date(str(v)) for v in present):
             return "date"
-        numeric = [v for v in present if is_number(v) or getattr(text.parse_result(str(v)), "number", None)]
+        numeric = [
+            v for v in present if is_number(v) or getattr(text.parse_result(str(v)), "number", None)
+        ]
         if len(numeric) == len(present):
             return self._number_or_date(column)
         with_digits = [value for value in present if re.match(r"\W{0,2}[0-9]", str(value))]
         if numeric or len(with_digits) > 10:
             self.refuse(
-                column, cells, set(present) - set(numeric), "text among its numbers",
-                f"Say what it means with recode (--recode), or write C({column.name}) for a category",
-            )  # fmt: skip
+                column,
+                cells,
+                set(present) - set(numeric),
+                "text among its numbers",
+                f"Say what it means with recode (--recode), or write C({column.name}) for a "
+                "category",
+            )
         return "category"
 
     def _number_or_date(self, column: pd.Series) -> str:
         first = self.cells(column.iloc[:50]).values[:-1]
-        if not all(dates.COMPACT.fullmatch(label_text(value)) for value in first if value is not None):
+        if not all(
+            dates.COMPACT.fullmatch(label_text(value)) for value in first if value is not None
+        ):
             return "number"
         texts = [label_text(value) for value in self.cells(column).values if value is not None]
         return "date" if texts and all(map(dates.COMPACT.fullmatch, texts)) else "number"
@@ -289,18 +382,32 @@ class Table:
         dayfirst = self.reading.dayfirst
         if dayfirst is None and (dayfirst := dates.day_comes_first(texts)) is None:
             self.refuse(
-                column, cells, [t for t in texts if dates.YEAR_LAST.fullmatch(t)],
+                column,
+                cells,
+                [t for t in texts if dates.YEAR_LAST.fullmatch(t)],
                 "dates whose day and month are ambiguous",
                 "Pass dayfirst=True or dayfirst=False (--dayfirst, --monthfirst)",
-            )  # fmt: skip
-        parsed = dates.parse_dates([t if dates.looks_like_date(t) else "invalid" for t in texts], bool(dayfirst))
-        failed = [v for v, lost in zip(cells.values, parsed.isna(), strict=True) if lost and v is not None]
-        self.refuse(column, cells, failed, "values that are not valid dates", "Correct them, or use recode")
+            )
+        parsed = dates.parse_dates(
+            [t if dates.looks_like_date(t) else "invalid" for t in texts], bool(dayfirst)
+        )
+        failed = [
+            v for v, lost in zip(cells.values, parsed.isna(), strict=True) if lost and v is not None
+        ]
+        self.refuse(
+            column, cells, failed, "values that are not valid dates", "Correct them, or use recode"
+        )
         return parsed[cells.codes]
 
 
+def folded_label(label: str) -> str:
+    return label.casefold().removesuffix(".")
+
+
 def _whole(values: Any) -> Any:
-    is_whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+    is_whole = (
+        values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+    )
     return values.astype(np.int64) if is_whole else values
 
 

@@ -7,9 +7,12 @@ import pandas as pd
 
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = r"(?:[T ,:]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
-YEAR_LAST = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d)({CLOCK})", re.IGNORECASE)
+YEAR_LAST = re.compile(
+    rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?(\d{{4}}|\d\d)({CLOCK})", re.IGNORECASE
+)
 UNAMBIGUOUS = re.compile(
-    rf"(?:\d{{4}}([-/.])(?:\d{{1,2}}|{MONTH})\1\d{{1,2}}|\d{{1,2}}[-. ]*{MONTH}[-, ]*(?:\d{{4}}|\d\d)"
+    rf"(?:\d{{4}}([-/.])(?:\d{{1,2}}|{MONTH})\1\d{{1,2}}"
+    rf"|\d{{1,2}}[-. ]*{MONTH}[-, ]*(?:\d{{4}}|\d\d)"
     rf"|{MONTH} \d{{1,2}},? \d{{4}}){CLOCK}",
     re.IGNORECASE,
 )

@@ -46,18 +46,28 @@ def read_table(
     reading = Reading.of({"decimal": decimal})
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the input"
     try:
-        if name not in ("-", "the input") and Path(name).is_dir() and any(Path(name).glob("*.parquet")):
+        if (
+            name not in ("-", "the input")
+            and Path(name).is_dir()
+            and any(Path(name).glob("*.parquet"))
+        ):
             return _read_with_pandas("parquet", name, name, encoding)
         kind, data = _load(source, name)
     except (OSError, EOFError) as error:
-        raise InputError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
+        raise InputError(
+            f"cannot read {name}: {getattr(error, 'strerror', None) or error}"
+        ) from None
     if kind == "text":
         content, guessed = (data, False) if isinstance(data, str) else grid.decode(data, encoding)
         lines, separator = grid.split_lines(content, "\t" if sep in ("\\t", "tab") else sep)
         frame = grid.frame_from_lines(lines, header_line)
-        frame.attrs.update(guessed_encoding=guessed, decimal=decimal or _decimal_hint(frame, separator))
+        frame.attrs.update(
+            guessed_encoding=guessed, decimal=decimal or _decimal_hint(frame, separator)
+        )
     elif kind == "excel":
-        frame = _pick_sheet(_read_with_pandas(kind, io.BytesIO(data), name, encoding), sheet, header_line)
+        frame = _pick_sheet(
+            _read_with_pandas(kind, io.BytesIO(data), name, encoding), sheet, header_line
+        )
         frame.attrs.update(decimal=decimal)
     else:
         return _read_with_pandas(kind, io.BytesIO(data), name, encoding)
@@ -72,7 +82,11 @@ def _load(source: Any, name: str) -> tuple[str, Any]:
         with open(os.path.expanduser(name), "rb") as file:
             return _load(file, name)
     head = source.read(16)
-    kind = "text" if isinstance(head, str) else next((k for s, k in SIGNATURES.items() if head.startswith(s)), "text")
+    kind = (
+        "text"
+        if isinstance(head, str)
+        else next((k for s, k in SIGNATURES.items() if head.startswith(s)), "text")
+    )
     if kind == "text" and name.lower().endswith(".dta"):  # older Stata files have no signature
         kind = "stata"
     limit = MAX_TEXT_BYTES if kind in ("text", "excel", "gzip") else MAX_FILE_BYTES
@@ -83,8 +97,16 @@ def _load(source: Any, name: str) -> tuple[str, Any]:
         _check_size(size := size + len(piece), limit, name)
     data = head[:0].join(pieces)
     if kind == "excel" and zipfile.is_zipfile(io.BytesIO(data)):
-        _check_size(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()), limit, name)
-    return _load(gzip.GzipFile(fileobj=io.BytesIO(data)), f"{name}, unpacked,") if kind == "gzip" else (kind, data)
+        _check_size(
+            sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()),
+            limit,
+            name,
+        )
+    return (
+        _load(gzip.GzipFile(fileobj=io.BytesIO(data)), f"{name}, unpacked,")
+        if kind == "gzip"
+        else (kind, data)
+    )
 
 
 def _check_size(size: int, limit: int, name: str) -> None:
@@ -95,29 +117,42 @@ def _check_size(size: int, limit: int, name: str) -> None:
         )
 
 
-def _read_with_pandas(kind: str, source: Any, name: str, encoding: str | None) -> Any:
+def _read_with_pandas(kind: Any, source: Any, name: str, encoding: str | None) -> Any:
     try:
         if kind == "excel":
-            return pd.read_excel(source, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+            return pd.read_excel(
+                source, sheet_name=None, header=None, dtype=object, keep_default_na=False
+            )
         if kind == "parquet":
             return pd.read_parquet(source)
         if kind == "stata":
             return pd.read_stata(source)
         # pandas reads a transport file's zeros as this tiny number.
-        return pd.read_sas(source, format=kind, encoding=encoding or "latin-1").replace(2.0**-260, 0.0)
+        return pd.read_sas(source, format=kind, encoding=encoding or "latin-1").replace(
+            2.0**-260, 0.0
+        )
     except ImportError as error:
-        raise InputError(f"reading {name} needs more: pip install 'rvs_fast[files]' ({error})") from None
+        raise InputError(
+            f"reading {name} needs more: pip install 'rvs_fast[files]' ({error})"
+        ) from None
     except MemoryError:
         raise
     except Exception as error:
         raise InputError(f"cannot read {name} as {kind}: {error}") from None
 
 
-def _pick_sheet(sheets: dict[str, pd.DataFrame], sheet: str | int | None, header_line: int | None) -> pd.DataFrame:
+def _pick_sheet(
+    sheets: dict[str, pd.DataFrame], sheet: str | int | None, header_line: int | None
+) -> pd.DataFrame:
     if sheet is None:
-        tables = [name for name, cells in sheets.items() if min(cells.shape) > 1] or list(sheets)[:1]
+        tables = [name for name, cells in sheets.items() if min(cells.shape) > 1] or list(sheets)[
+            :1
+        ]
         if len(tables) > 1:
-            raise InputError(f"the workbook has several sheets ({listing(tables)}); choose one with sheet (--sheet)")
+            raise InputError(
+                f"the workbook has several sheets ({listing(tables)}); choose one with sheet "
+                "(--sheet)"
+            )
         sheet = tables[0]
     if isinstance(sheet, int) and 0 <= sheet < len(sheets):
         sheet = list(sheets)[sheet]
@@ -131,7 +166,9 @@ def _decimal_hint(frame: pd.DataFrame, separator: str) -> str | None:
     proved: set[str] = set()
     for _, column in frame.head(2000).items():
         cells = [text.tidy(cell) for cell in column.unique()]
-        numbers = [result.number for result in map(text.parse_result, cells) if result and result.number]
+        numbers = [
+            result.number for result in map(text.parse_result, cells) if result and result.number
+        ]
         if len(numbers) > len(cells) / 2:
             proved |= {mark for mark, examples in text.weigh(numbers).proved.items() if examples}
     return proved.pop() if len(proved) == 1 else "?" if proved or separator == ";" else None
@@ -142,7 +179,10 @@ def _with_numbers(table: Table) -> pd.DataFrame:
     for position, (_, column) in enumerate(table.frame.items()):
         cells = table.cells(column)
         present = [value for value in cells.values if value is not None]
-        if not all(is_number(v) or re.fullmatch(r"(?!-?0[0-9])[-0-9.,]+([eE][+-][0-9]+)?", str(v)) for v in present):
+        if not all(
+            is_number(v) or re.fullmatch(r"(?!-?0[0-9])[-0-9.,]+([eE][+-][0-9]+)?", str(v))
+            for v in present
+        ):
             continue
         try:
             values = table.numbers(column)
@@ -170,10 +210,15 @@ def as_frame(data: Any, reading: Reading) -> pd.DataFrame:
     if isinstance(data, Mapping):
         lengths = {name: len(values) for name, values in data.items() if np.ndim(values) > 0}
         if len(set(lengths.values())) > 1:
-            raise InputError(f"the columns differ in length: {listing(f'{k} {n}' for k, n in lengths.items())}")
+            raise InputError(
+                f"the columns differ in length: {listing(f'{k} {n}' for k, n in lengths.items())}"
+            )
         data = dict(data) if lengths else [dict(data)]
     elif not (getattr(getattr(data, "dtype", None), "names", None) or isinstance(data, list)):
-        raise InputError(f"data must be a data frame, a dict of arrays or a file's path, not {type(data).__name__}")
+        raise InputError(
+            "data must be a data frame, a dict of arrays or a file's path, not "
+            f"{type(data).__name__}"
+        )
     try:
         return pd.DataFrame(data)
     except (TypeError, ValueError) as error:

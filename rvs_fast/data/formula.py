@@ -32,7 +32,9 @@ def _folded(name: object) -> str:
 
 def find_column(name: str, available: Sequence[str]) -> str | None:
     """An exact match, or the only one up to letter case and spacing."""
-    matches = [c for c in available if c == name] or [c for c in available if _folded(c) == _folded(name)]
+    matches = [c for c in available if c == name] or [
+        c for c in available if _folded(c) == _folded(name)
+    ]
     if len(matches) > 1:
         raise InputError(f"more than one column is named {name!r}; rename or remove all but one")
     return matches[0] if matches else None
@@ -67,7 +69,9 @@ def hide_columns(text: str, available: Sequence[str]) -> tuple[str, tuple[str, .
             owner, _, method = name.rpartition(".")
             is_method = owner not in ("", "np", "contr") and find_column(owner, available)
             return f"{hidden(owner)}.{method}" if is_method else name
-        built_in = name.startswith(("np.", "contr.")) or name in CONTRASTS or keyword.iskeyword(name)
+        built_in = (
+            name.startswith(("np.", "contr.")) or name in CONTRASTS or keyword.iskeyword(name)
+        )
         return name if built_in and name not in available else hidden(name)
 
     return TOKEN.sub(replace, text), tuple(used)
@@ -142,7 +146,9 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
         raise InputError("the formula lacks a closing '`'")
     sides = split_outside_brackets(re.sub(r"[\r\n\t]", " ", code), "~")
     if len(sides) != 3 or not positions_in(sides[0]) or not sides[2]:
-        raise InputError(f"the formula must read 'response ~ terms', as in 'y ~ t + (1 | id)', not {text!r}")
+        raise InputError(
+            f"the formula must read 'response ~ terms', as in 'y ~ t + (1 | id)', not {text!r}"
+        )
     pieces = ["+", *split_outside_brackets(sides[2], "+-")]
     fixed, random, times, groups = [], [], [], set()
     for place, (sign, term) in enumerate(zip(pieces[::2], pieces[1::2], strict=True)):
@@ -156,7 +162,8 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
         is_ar, inner, independent, group = grouped
         if sign == "-" or not inner or not PLACEHOLDER.fullmatch(group) or (is_ar and independent):
             raise InputError(
-                f"cannot read {show_columns(term, columns)!r}: write (terms | id), (terms || id) or "
+                f"cannot read {show_columns(term, columns)!r}: write (terms | id), (terms || "
+                "id) or "
                 "ar(time | id), added with + and with one column after the bar"
             )
         groups.add(positions_in(group)[0])
@@ -167,12 +174,18 @@ def parse_formula(text: str, available: Sequence[str]) -> Formula:
     if len(groups) > 1 or len(times) > 1:
         raise InputError(
             "a formula takes one grouping column and at most one ar() term; crossed and nested "
-            f"effects are not supported (grouped by {', '.join(columns[k] for k in sorted(groups))})"
+            "effects are not supported (grouped by "
+            f"{', '.join(columns[k] for k in sorted(groups))})"
         )
     return Formula(
-        text, columns, sides[0], " ".join(["1", *fixed]), tuple(random), next(iter(times), None),
+        text,
+        columns,
+        sides[0],
+        " ".join(["1", *fixed]),
+        tuple(random),
+        next(iter(times), None),
         next(iter(groups), None),
-    )  # fmt: skip
+    )
 
 
 def _grouped(term: str) -> tuple[bool, str, bool, str] | None:
@@ -185,7 +198,12 @@ def _grouped(term: str) -> tuple[bool, str, bool, str] | None:
     if match is None or len(pieces) == 1:
         return None
     independent = len(pieces) == 5 and not pieces[2]
-    return bool(match[1]), pieces[0], independent, pieces[-1] if len(pieces) == 3 or independent else ""
+    return (
+        bool(match[1]),
+        pieces[0],
+        independent,
+        pieces[-1] if len(pieces) == 3 or independent else "",
+    )
 
 
 def _check_fixed(term: str, columns: Sequence[str]) -> None:

@@ -15,11 +15,15 @@ from rvs_fast.data import text
 from rvs_fast.errors import InputError
 
 MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 SEPARATORS = "\t;|,"  # the comma last, since it also sits inside numbers
 SAMPLE_LINES = 200
+SUMMARY_ROW = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 
 Line = tuple[int, Sequence[Any]]
 
@@ -36,9 +40,21 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
         raise InputError(f"unknown encoding {encoding!r}") from None
     except UnicodeError as error:
         if found:
-            raise InputError(f"the file is not valid {found} ({error}); state its encoding") from None
+            raise InputError(
+                f"the file is not valid {found} ({error}); state its encoding"
+            ) from None
+    partly = data.decode("utf-8", "replace")
+    broken = partly.count("\ufffd")
+    if len(partly) - len(partly.encode("ascii", "ignore")) > 3 * broken:
+        line = len(partly[: partly.index("\ufffd") + 1].splitlines())
+        raise InputError(
+            f"the file is UTF-8 except for a stray byte on line {line}; correct it, or state "
+            "the encoding"
+        )
     # Every byte keeps a character of its own, so labels stay apart whatever the true code page.
-    western = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+    western = {
+        byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)
+    }
     return data.decode("latin-1").translate(western), True
 
 
@@ -50,7 +66,9 @@ def _reader(content: str, separator: str, strict: bool = False) -> Any:
 def _regularity(sample: str, separator: str) -> int:
     """How many lines split into the commonest number of cells."""
     try:
-        widths = Counter(len(row) for row in islice(_reader(sample, separator), SAMPLE_LINES) if len(row) > 1)
+        widths = Counter(
+            len(row) for row in islice(_reader(sample, separator), SAMPLE_LINES) if len(row) > 1
+        )
     except csv.Error:
         return 0
     return max(widths.values(), default=0)
@@ -70,7 +88,9 @@ def find_separator(content: str) -> str:
 def split_lines(content: str, separator: str | None) -> tuple[list[Line], str]:
     content = content.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in content:
-        raise InputError("the file is not text, or not in a format or encoding that can be recognised")
+        raise InputError(
+            "the file is not text, or not in a format or encoding that can be recognised"
+        )
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', content, re.IGNORECASE):
         separator, content = separator or declared[1], content[declared.end() :]
     separator = separator or find_separator(content)
@@ -82,11 +102,16 @@ def split_lines(content: str, separator: str | None) -> tuple[list[Line], str]:
             lines.append((last + 1, row))
             last = reader.line_num
         if len(lines) < last:  # a cell spans lines, which an unclosed quote would also cause
-            reader, last = _reader(re.sub(r'" +(?=[\t;|,\r\n])', '"', content), separator, strict=True), 0
+            reader, last = (
+                _reader(re.sub(r'" +(?=[\t;|,\r\n])', '"', content), separator, strict=True),
+                0,
+            )
             for _ in reader:
                 last = reader.line_num
     except csv.Error as error:
-        raise InputError(f"cannot read line {last + 1}; it may have an unclosed quote ({error})") from None
+        raise InputError(
+            f"cannot read line {last + 1}; it may have an unclosed quote ({error})"
+        ) from None
     return lines, separator
 
 
@@ -98,8 +123,15 @@ def _header_place(lines: list[Line]) -> int:
     """The fullest row above the first that holds data."""
     counts = [_filled(row) for _, row in lines[:SAMPLE_LINES]]
     for place, (_, row) in enumerate(lines[:SAMPLE_LINES]):
-        has_number = any(getattr(text.parse_result(text.tidy(str(cell))), "number", None) for cell in row)
-        if place and has_number and counts[place] > 0.6 * max(counts) and max(counts[:place]) > 0.6 * max(counts):
+        has_number = any(
+            getattr(text.parse_result(text.tidy(str(cell))), "number", None) for cell in row
+        )
+        if (
+            place
+            and has_number
+            and counts[place] > 0.6 * max(counts)
+            and max(counts[:place]) > 0.6 * max(counts)
+        ):
             return counts.index(max(counts[:place]))
     return counts.index(max(counts))
 
@@ -115,10 +147,24 @@ def frame_from_lines(lines: list[Line], header_line: int | None) -> pd.DataFrame
     header = [text.tidy(str(cell)) for cell in lines[place][1]]
     body = [line for line in lines[place + 1 :] if not _is_comment(line[1], len(header))]
     _check_widths(body, header)
-    cells = [row if len(row) == len(header) else [*row, *[""] * len(header)][: len(header)] for _, row in body]
+    for number, row in body[-3:]:
+        if SUMMARY_ROW.fullmatch(
+            first := next(str(cell).strip() for cell in row if str(cell).strip())
+        ):
+            raise InputError(
+                f"line {number} starts with {first!r}, so it summarises the data; remove it"
+            )
+    cells = [
+        row if len(row) == len(header) else [*row, *[""] * len(header)][: len(header)]
+        for _, row in body
+    ]
     index = pd.Index([number for number, _ in body], name="line", dtype=int)
-    frame = pd.DataFrame(cells, index, [name or f"column {k + 1}" for k, name in enumerate(header)], dtype=object)
-    return frame.loc[:, [bool(name) or _filled(frame.iloc[:, k].tolist()) > 0 for k, name in enumerate(header)]]
+    frame = pd.DataFrame(
+        cells, index, [name or f"column {k + 1}" for k, name in enumerate(header)], dtype=object
+    )
+    return frame.loc[
+        :, [bool(name) or _filled(frame.iloc[:, k].tolist()) > 0 for k, name in enumerate(header)]
+    ]
 
 
 def _is_comment(row: Sequence[Any], width: int) -> bool:
@@ -134,6 +180,7 @@ def _check_widths(body: list[Line], header: list[str]) -> None:
         short = []
     for number, row in short + [line for line in body if _filled(line[1][len(header) :])]:
         raise InputError(
-            f"line {number} has {len(row)} cells but the header has {len(header)}; look for a missing "
+            f"line {number} has {len(row)} cells but the header has {len(header)}; look for a "
+            "missing "
             "or unquoted separator, such as a decimal comma, or state sep or header_line"
         )

@@ -31,9 +31,20 @@ FUNCTIONS: dict[str, Any] = {
 STATEFUL = ("bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
 CONTRAST_CODINGS = ("treatment", "sum", "poly", "helmert", "diff", "SAS")
 PLAIN_NODES = (
-    ast.Expression, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple,
-    ast.keyword, ast.operator, ast.unaryop, ast.cmpop, ast.Load, ast.Call,
-)  # fmt: skip
+    ast.Expression,
+    ast.Constant,
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.Compare,
+    ast.List,
+    ast.Tuple,
+    ast.keyword,
+    ast.operator,
+    ast.unaryop,
+    ast.cmpop,
+    ast.Load,
+    ast.Call,
+)
 
 
 def is_plain(expression: str, row_by_row: bool = False) -> bool:
@@ -46,7 +57,12 @@ def is_plain(expression: str, row_by_row: bool = False) -> bool:
         if isinstance(node, ast.Attribute):
             owner = getattr(node.value, "id", "")
             if owner == "np":
-                return isinstance(vars(np).get(node.attr), np.ufunc) or node.attr in ("where", "clip", "pi", "e")
+                return isinstance(vars(np).get(node.attr), np.ufunc) or node.attr in (
+                    "where",
+                    "clip",
+                    "pi",
+                    "e",
+                )
             return owner == "contr" and node.attr in CONTRAST_CODINGS
         return isinstance(node, PLAIN_NODES) and all(map(plain, ast.iter_child_nodes(node)))
 
@@ -71,7 +87,9 @@ def explained(expression: str, show: Show) -> Iterator[None]:
         raise
     except Exception as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().split("\n")[0]
-        raise InputError(show(f"cannot evaluate '{expression.removeprefix('1 + ')}': {reason}")) from None
+        raise InputError(
+            show(f"cannot evaluate '{expression.removeprefix('1 + ')}': {reason}")
+        ) from None
 
 
 def evaluate(expression: str, columns: Mapping[str, Any], count: int, show: Show) -> Floats:
@@ -94,10 +112,14 @@ class Terms:
     def learn(cls, text: str, frame: pd.DataFrame, show: Show) -> tuple["Terms", Floats]:
         with explained(text, show):
             _check_level_counts(text, frame, show)
-            matrix = formulaic.ModelSpec(formulaic.Formula(text), **OPTIONS).get_model_matrix(frame, context=FUNCTIONS)
+            matrix = formulaic.ModelSpec(formulaic.Formula(text), **OPTIONS).get_model_matrix(
+                frame, context=FUNCTIONS
+            )
             spec = matrix.model_spec
             levels = {
-                factor: [getattr(level, "item", lambda v=level: v)() for level in state["categories"]]
+                factor: [
+                    getattr(level, "item", lambda v=level: v)() for level in state["categories"]
+                ]
                 for factor, (_, state) in spec.encoder_state.items()
                 if "categories" in state
             }
@@ -107,20 +129,39 @@ class Terms:
     def matrix(self, frame: pd.DataFrame, show: Show) -> Floats:
         if frame.shape[0] == 0:
             return np.empty((0, len(self.names)))
-        state = {factor: (Factor.Kind.CATEGORICAL, {"categories": levels}) for factor, levels in self.levels.items()}
+        state = {
+            factor: (Factor.Kind.CATEGORICAL, {"categories": levels})
+            for factor, levels in self.levels.items()
+        }
         with explained(self.text, show), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             spec = formulaic.ModelSpec(
-                formulaic.Formula(self.text), transform_state=deepcopy(self.learnt), encoder_state=state, **OPTIONS
+                formulaic.Formula(self.text),
+                transform_state=deepcopy(self.learnt),
+                encoder_state=state,
+                **OPTIONS,
             )
             matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
         for warning in caught:
             if issubclass(warning.category, DataMismatchWarning):
                 found = re.search(r"\{.*\}", str(warning.message))
-                raise InputError(show(f"the fitted data have no level {found[0] if found else ''} in {listing(self.levels)}"))
+                raise InputError(
+                    show(
+                        f"the fitted data have no level {found[0] if found else ''} in "
+                        f"{listing(self.levels)}"
+                    )
+                )
         spec = matrix.model_spec
-        if tuple(spec.column_names) != self.names or spec.transform_state.keys() != self.learnt.keys():
-            raise InputError(show(f"these data give the columns {listing(spec.column_names)}, not {listing(self.names)}"))
+        if (
+            tuple(spec.column_names) != self.names
+            or spec.transform_state.keys() != self.learnt.keys()
+        ):
+            raise InputError(
+                show(
+                    f"these data give the columns {listing(spec.column_names)}, not "
+                    f"{listing(self.names)}"
+                )
+            )
         return self._array(matrix, len(frame))
 
     def _array(self, matrix: Any, count: int) -> Floats:
@@ -137,9 +178,11 @@ OPTIONS: dict[str, Any] = {"output": "numpy", "na_action": "ignore"}
 
 def _check_level_counts(text: str, frame: pd.DataFrame, show: Show) -> None:
     """Refuses a huge matrix before it is built."""
-    for name in frame:
+    for name in map(str, frame):
         as_category = re.search(rf"\bC\(\s*{name}\s*[,)]", text)
         if name in text and (as_category or frame[name].dtype == "category"):
             count = frame[name].nunique()
             if count > MAX_PARAMETERS:
-                raise InputError(show(f"{name} has {count} levels; the limit is {MAX_PARAMETERS} parameters"))
+                raise InputError(
+                    show(f"{name} has {count} levels; the limit is {MAX_PARAMETERS} parameters")
+                )

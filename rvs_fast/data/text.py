@@ -15,17 +15,18 @@ LOOKALIKES = {
     ord("\u2212"): "-",
     ord("\u2019"): "'",
 }
-BELOW = r"B(?:L?LO?Q|QL|DL|LO?D)|TND|(?:TARGET )?NOT DETECTED|UNDETECTABLE"
+BELOW = r"B(?:L?LO?Q|QL|DL|LO?D)|TND|(?:TARGET[ ])?NOT[ ]DETECTED|UNDETECTABLE"
 ABOVE = r"A(?:U?LO?Q|QL)"
 LOWER_LIMIT = r"L?LO[QD]|[LQ]L"
 RESULT = re.compile(
-    rf"""(?: (?P<left> (?:<=?|=<|LESS\ THAN|BELOW)\ ?(?:{LOWER_LIMIT})? | {BELOW.replace(" ", "[ ]")} )
+    rf"""(?: (?P<left> (?:<=?|=<|LESS\ THAN|BELOW)\ ?(?:{LOWER_LIMIT})? | {BELOW} )
            | (?P<right> (?:>=?|=>|GREATER\ THAN|ABOVE)\ ?(?:U?LOQ)? | {ABOVE} ) | = )?
     (?: (?: (?<=[A-Z])\ ?[:=(] )? \ ? (?P<open>\()?
         (?(left) (?:<=?\ ?)? )
         (?P<number> [+-]? (?:[0-9]|[.,](?=[0-9])) (?:[0-9.,']|\ (?=[0-9]))* (?:E[+-]?[0-9]+)? )
         (?: \ ?[X×*]\ ?10\^(?P<power>[+-]?[0-9]+) )?
-        \ ? (?P<unit> (?:LOG(?:10)?\ ?)? (?:[^\W\d_]*\ ?/\ ?[^\W\d_]+3?|COPIES|CP|IU|PP[MB]|%) )? \)? )?""",
+        \ ? (?P<unit> (?:LOG(?:10)?\ ?)?
+            (?:[^\W\d_]*\ ?/\ ?[^\W\d_]+3?|COPIES|CP|IU|PP[MB]|%) )? \)? )?""",
     re.VERBOSE | re.IGNORECASE,
 )
 NUMBER_FORMS = {
@@ -65,8 +66,14 @@ def parse_result(text: str) -> Reported | None:
     brackets = text.count("(")
     if brackets != text.count(")") or (brackets and not side) or not decimal_marks(number):
         return None
-    unit = re.sub(r"^(log(?:10)?)?(copies|cop|cps|c)(?=/|$)", r"\1cp", (match["unit"] or "").lower().replace(" ", ""))
-    return Reported(side, number, int(match["power"] or 0), unit.replace("µ", "u").replace("μ", "u"))
+    unit = re.sub(
+        r"^(log(?:10)?)?(copies|cop|cps|c)(?=/|$)",
+        r"\1cp",
+        (match["unit"] or "").lower().replace(" ", ""),
+    )
+    return Reported(
+        side, number, int(match["power"] or 0), unit.replace("µ", "u").replace("μ", "u")
+    )
 
 
 def decimal_marks(number: str) -> str:
@@ -99,7 +106,9 @@ def weigh(numbers: Iterable[str]) -> Evidence:
     return evidence
 
 
-def settle_mark(numbers: Iterable[str], stated: str | None, hint: str | None) -> tuple[str, list[str]]:
+def settle_mark(
+    numbers: Iterable[str], stated: str | None, hint: str | None
+) -> tuple[str, list[str]]:
     """A column's decimal mark, and the numbers that it leaves ambiguous or contradicts.
 
     `hint` is what the rest of the file shows: a mark, or "?" for a file that may use either.

@@ -43,7 +43,11 @@ class Maximum:
         import cloudpickle
 
         try:
-            packed = cloudpickle.dumps(self._problem) if isinstance(self._problem, Problem) else self._problem
+            packed = (
+                cloudpickle.dumps(self._problem)
+                if isinstance(self._problem, Problem)
+                else self._problem
+            )
         except Exception:
             packed, _ = None, (self.hessian_inverse, self.meat)
         return {**self.__dict__, "_problem": packed}
@@ -73,7 +77,10 @@ class Maximum:
             found = full_curvature(problem, self.point, self.metric, self.kept, precise=True)
             axes = found.axes[self.kept]
             # A flat direction measures as rounding noise, of either sign.
-            if not np.isfinite(found.matrix).all() or (np.linalg.eigvalsh(found.matrix) < 1e-7).any():
+            if (
+                not np.isfinite(found.matrix).all()
+                or (np.linalg.eigvalsh(found.matrix) < 1e-7).any()
+            ):
                 return np.full_like(found.matrix, np.nan)
         return axes @ definite_inverse(found.matrix) @ axes.T
 

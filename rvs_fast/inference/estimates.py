@@ -111,13 +111,20 @@ class Estimates(ABC):
     ) -> HypothesisTest:
         """Tests contrast @ params == value. A contrast is a name, a dict of name: weight or
         a vector; a list or matrix of them is tested jointly."""
-        single = isinstance(contrast, str | Mapping) or isinstance(contrast[0], int | float | np.number)
+        single = isinstance(contrast, str | Mapping) or isinstance(
+            contrast[0], int | float | np.number
+        )
         zeros = np.zeros(len(self.names))
-        rows = [{row: 1.0} if isinstance(row, str) else row for row in ([contrast] if single else contrast)]
+        rows = [
+            {row: 1.0} if isinstance(row, str) else row
+            for row in ([contrast] if single else contrast)
+        ]
         matrix = np.array([parameter_vector(row, self.names, zeros) for row in rows])
         target = as_floats(value, "value")
         if target.size != 1 and target.shape != (len(matrix),):
-            raise InputError(f"value must be one number, or one for each of {len(matrix)} contrasts")
+            raise InputError(
+                f"value must be one number, or one for each of {len(matrix)} contrasts"
+            )
         gap = matrix @ self.params - target
         solved = solve_definite(matrix @ self._covariance(self._kind(kind), False) @ matrix.T, gap)
         if solved is None:
@@ -125,7 +132,7 @@ class Estimates(ABC):
                 "the contrasts have a singular covariance: one repeats others, or involves only "
                 "parameters that are fixed, at a bound or unidentified"
             )
-        return chi2_test(gap @ solved, len(matrix))
+        return chi2_test(float(gap @ solved), len(matrix))
 
     def delta_method(
         self, function: Callable[[Floats], ArrayLike], level: float = 0.95, kind: str | None = None
@@ -162,7 +169,8 @@ class Estimates(ABC):
         small, large = sorted([self, other], key=lambda fit: fit.edf)
         if self.n_subjects != other.n_subjects:
             raise InputError(
-                f"the fits are to different data: {self.n_subjects:g} and {other.n_subjects:g} subjects"
+                f"the fits are to different data: {self.n_subjects:g} and {other.n_subjects:g} "
+                "subjects"
             )
         if not (self.converged and other.converged):
             raise InputError("a likelihood-ratio test needs two converged fits")
@@ -174,13 +182,17 @@ class Estimates(ABC):
                 "log-likelihood. Compare their aic or bic instead"
             )
         df = large.edf - small.edf
-        return chi2_test(2 * max(large.loglike - small.loglike, 0.0), int(df) if df % 1 == 0 else df)
+        return chi2_test(
+            2 * max(large.loglike - small.loglike, 0.0), int(df) if df % 1 == 0 else df
+        )
 
     @property
     def se_warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the standard errors; a verdict apart from `converged`."""
         hessian, m = self._shown_se("hessian"), self.edf
-        notes = [] if self.converged else ["This is not a maximum, so the standard errors may mislead."]
+        notes = (
+            [] if self.converged else ["This is not a maximum, so the standard errors may mislead."]
+        )
         if np.isnan(self._covariance("hessian", False)).any():
             return (*notes, f"Here {_singular('hessian')}.")
         if self.at_bound.any():
@@ -205,7 +217,8 @@ class Estimates(ABC):
             return []
         worst = np.abs(np.log(ratios)).argmax()
         return [
-            f"G and the Hessian disagree: the sandwich standard error of {self.names[usable[worst]]} "
+            "G and the Hessian disagree: the sandwich standard error of "
+            f"{self.names[usable[worst]]} "
             f"is {ratios[worst]:.2g} times the Hessian's. The model may be misspecified; "
             "prefer the sandwich."
         ]
@@ -263,10 +276,19 @@ class Estimates(ABC):
         ]
         header = ["", "estimate", "std. error", "z", "p", f"[{100 * level:g}%", "interval]"]
         rows = []
-        for k, (value, se, z, p, lower, upper) in enumerate(zip(*self._columns(level, kind).values(), strict=True)):
+        for k, (value, se, z, p, lower, upper) in enumerate(
+            zip(*self._columns(level, kind).values(), strict=True)
+        ):
             mark = " (fixed)" if self.fixed[k] else " (at bound)" if self.at_bound[k] else ""
             z_text = "-" if math.isnan(z) else f"{z:.2f}"
-            cells = [number(value), number(se, 4), z_text, pvalue(p), number(lower, 4), number(upper, 4)]
+            cells = [
+                number(value),
+                number(se, 4),
+                z_text,
+                pvalue(p),
+                number(lower, 4),
+                number(upper, 4),
+            ]
             rows.append([self.names[k] + mark, *cells])
         return make_summary(title, facts, self._tables(header, rows), self._notes())
 
@@ -275,9 +297,17 @@ class Estimates(ABC):
 
 
 SCALARS = (
-    "loglike", "converged", "message", "criterion", "method", "n_iter", "n_eval", "n_subjects",
-    "aic", "bic",
-)  # fmt: skip
+    "loglike",
+    "converged",
+    "message",
+    "criterion",
+    "method",
+    "n_iter",
+    "n_eval",
+    "n_subjects",
+    "aic",
+    "bic",
+)
 
 
 def json_ready(value: Any) -> Any:

@@ -9,11 +9,12 @@ from rvs_fast.arrays import Floats, Mask
 from rvs_fast.errors import InputError
 from rvs_fast.inference.covariance import Maximum, score_variance
 from rvs_fast.optimize.curvature import Krylov, reach
-from rvs_fast.optimize.driver import Settings, climb
+from rvs_fast.optimize.driver import Settings
 from rvs_fast.optimize.linalg import block, solve_definite
 from rvs_fast.optimize.methods import Auto
 from rvs_fast.optimize.penalty import Penalty
 from rvs_fast.optimize.problem import Problem
+from rvs_fast.optimize.restarts import climb
 
 FARTHEST = 1e3  # Wald half-widths; an end not met by then is reported as infinite
 
@@ -84,7 +85,9 @@ def score_interval(maximum: Maximum, index: int, critical: float) -> tuple[float
 
             # Other parameters stop at their bounds; the search ends when this one's does.
             own = np.where(chart.report_jacobian(x)[index] != 0, move, 0.0)
-            length = crossing(root, math.sqrt(critical), reach(chart.lower - x, chart.upper - x, own))
+            length = crossing(
+                root, math.sqrt(critical), reach(chart.lower - x, chart.upper - x, own)
+            )
             if length == math.inf:
                 return sign * math.inf
             return float(chart.report(problem.clip(x + length * move))[index])
@@ -113,7 +116,9 @@ class Tether(Penalty):
         return slope + stretch * self.row, curvature + np.outer(self.row, self.row)
 
 
-def profile_interval(maximum: Maximum, index: int, critical: float, se: float) -> tuple[float, float]:
+def profile_interval(
+    maximum: Maximum, index: int, critical: float, se: float
+) -> tuple[float, float]:
     chart, top = maximum.chart, maximum.point
     row = chart.report_row(index)
     centre, estimate = float(row @ chart.params(top.x)), chart.report(top.x)[index]

@@ -77,7 +77,7 @@ class Result(Estimates):
 
     @property
     def cv_score(self) -> float:
-        """Approximate leave-one-subject-out loss per subject; choose the penalty that minimises it."""
+        """Approximate leave-one-subject-out loss per subject; a good penalty minimises it."""
         maximum, n = self._maximum, self._maximum.n_units
         optimism = (maximum.hessian_inverse * maximum.meat).sum() * n / max(n - 1, 1)
         return float((optimism - self.loglike) / self.n_subjects)
@@ -87,7 +87,9 @@ class Result(Estimates):
         problem = self._maximum.problem()
         reported = parameter_vector(params, self.names, np.where(self.fixed, self.params, np.nan))
         for k in np.flatnonzero(self.fixed & (reported != self.params)):
-            raise InputError(f"{self.names[k]} is fixed at {self.params[k]:g}, so it cannot be tested")
+            raise InputError(
+                f"{self.names[k]} is fixed at {self.params[k]:g}, so it cannot be tested"
+            )
         x = problem.chart.locate(reported)
         outside = problem.clip(x) != x
         if outside.any():
@@ -105,7 +107,7 @@ class Result(Estimates):
         return chi2_test(statistic, int(kept.sum()))
 
     def in_confidence_region(self, params: Any, level: float = 0.95) -> bool:
-        """Whether `params` lies in the paper's robust region, U' G^-1 U <= the chi-squared quantile."""
+        """Whether `params` lies in the paper's robust region, where the score test accepts."""
         test = self.score_test(params)
         return test.statistic <= chi2_quantile(level, test.df)
 
@@ -139,7 +141,10 @@ class Result(Estimates):
         if score_error is None:
             error = maximum.gradient_error()
         else:
-            error = parameter_vector(as_floats(score_error, "score_error"), self.names) @ maximum.jacobian
+            error = (
+                parameter_vector(as_floats(score_error, "score_error"), self.names)
+                @ maximum.jacobian
+            )
         variance = maximum.plain_variance + maximum.penalty_hessian
         return float(error @ solve(variance, error)) / len(maximum.point.x)
 
@@ -176,5 +181,7 @@ def recoverable(make_result: Callable[[Outcome], Result]) -> Iterator[None]:
         outcome = interrupt.__dict__.pop("outcome", None)
         interrupt.__dict__["result"] = None if outcome is None else make_result(outcome)
         if outcome is not None:
-            interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
+            interrupt.add_note(
+                "The last iterate is this exception's .result (sys.last_value.result)."
+            )
         raise

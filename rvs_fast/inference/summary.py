@@ -61,7 +61,9 @@ def make_summary(
     width = max(len(label) for label, _ in facts) + 2
     lines = [title]
     for label, text in facts:
-        lines.append(fill(text, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width))
+        lines.append(
+            fill(text, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width)
+        )
     for rows in tables:
         lines += ["", *_text_table(rows)]
     if notes:

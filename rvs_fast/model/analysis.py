@@ -63,9 +63,13 @@ class FittedModel(Estimates):
         z, p = math.sqrt(chi2_quantile(level, 1)), self._study.layout.n_fixed
         rows, origin = new_rows(self._study, data, by == "subject", interval == "prediction")
         cov = self._covariance(self._kind(kind), False)[:p, :p]
-        mean, variance = predict(self._study, self.params, cov, rows, by == "subject", interval == "prediction")
+        mean, variance = predict(
+            self._study, self.params, cov, rows, by == "subject", interval == "prediction"
+        )
         se = np.sqrt(variance)
-        return spread({"mean": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}, origin)
+        return spread(
+            {"mean": mean, "se": se, "lower": mean - z * se, "upper": mean + z * se}, origin
+        )
 
     def random_effects(self) -> "pd.DataFrame":
         """Each subject's conditional means, then their standard deviations as sd(name)."""
@@ -75,9 +79,13 @@ class FittedModel(Estimates):
         if not names:
             raise InputError("the model has no random effects")
         subject = np.repeat(np.arange(len(labels)), len(names))
-        targets = posterior.Targets(subject, np.tile(np.eye(len(names)), (len(labels), 1)), 0.0, None)
+        targets = posterior.Targets(
+            subject, np.tile(np.eye(len(names)), (len(labels), 1)), 0.0, None
+        )
         mean, variance = posterior.target_moments(self._study, self.params, targets)
-        table = np.hstack([mean.reshape(len(labels), -1), np.sqrt(variance).reshape(len(labels), -1)])
+        table = np.hstack(
+            [mean.reshape(len(labels), -1), np.sqrt(variance).reshape(len(labels), -1)]
+        )
         columns = [*names, *(f"sd({name})" for name in names)]
         return pd.DataFrame(table, pd.Index(labels, name="subject"), columns)
 
@@ -109,7 +117,9 @@ class FittedModel(Estimates):
         """`n` columns of uncensored responses for the fitted rows, with new subjects' effects."""
         rows, parts = self._study.rows(), self._study.layout.split(self.params)
         rng, mean = np.random.default_rng(seed), rows.fixed @ parts.fixed
-        draws = {f"sim{k + 1}": mean + random_part(rows, parts, rng) for k in range(as_count(n, "n"))}
+        draws = {
+            f"sim{k + 1}": mean + random_part(rows, parts, rng) for k in range(as_count(n, "n"))
+        }
         return self._study.sample.frame(draws)
 
     def bootstrap_interval(
@@ -125,9 +135,16 @@ class FittedModel(Estimates):
         import pandas as pd
 
         check_level(level)
-        draws = bootstrap_estimates(self._study, self.params, as_count(n, "n", 2), seed, workers, progress)
+        draws = bootstrap_estimates(
+            self._study, self.params, as_count(n, "n", 2), seed, workers, progress
+        )
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        columns = {"estimate": self.params, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+        columns = {
+            "estimate": self.params,
+            "se": draws.std(axis=0, ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
         return pd.DataFrame({"term": self.names, **columns, "refits": len(draws)})
 
     def lr_test(self, other: Estimates) -> HypothesisTest:
@@ -142,7 +159,9 @@ class FittedModel(Estimates):
             return test
         return test._replace(pvalue=(chi2_tail(test.statistic, test.df - 1) + test.pvalue) / 2)
 
-    def plot(self, kind: str = "trajectories", time: str | None = None, subjects: Any = None) -> "Figure":
+    def plot(
+        self, kind: str = "trajectories", time: str | None = None, subjects: Any = None
+    ) -> "Figure":
         """A Matplotlib figure: "trajectories", "residuals", "censoring" or "convergence".
 
         `time` names the covariate for the horizontal axis, and `subjects` those to show.
@@ -175,21 +194,33 @@ class FittedModel(Estimates):
         return np.arange(len(self.names)) < self._study.layout.n_fixed
 
     def _notes(self) -> tuple[str, ...]:
-        accuracy = [self.accuracy_warning[0].upper() + self.accuracy_warning[1:]] if self.accuracy_warning else []
-        singular = self.at_bound[self._study.layout.covariance] & (self.params[self._study.layout.covariance] != 0)
+        accuracy = (
+            [self.accuracy_warning[0].upper() + self.accuracy_warning[1:]]
+            if self.accuracy_warning
+            else []
+        )
+        singular = self.at_bound[self._study.layout.covariance] & (
+            self.params[self._study.layout.covariance] != 0
+        )
         perfect = ["The random effects' covariance is singular: some are perfectly correlated."]
         return (*accuracy, *self._study.notes, *perfect * bool(singular.any()), *super()._notes())
 
     def _heading(self) -> tuple[str, list[tuple[str, str]]]:
         counts = self.counts
-        kinds = [f"{counts.measured} measured", f"{counts.left} left-censored", f"{counts.right} right-censored"]
+        kinds = [
+            f"{counts.measured} measured",
+            f"{counts.left} left-censored",
+            f"{counts.right} right-censored",
+        ]
         kinds += [f"{counts.interval} interval-censored"] * (counts.interval > 0)
         facts = [
             ("Subjects", str(counts.subjects)),
             ("Rows", f"{counts.rows} used ({', '.join(kinds)}), {counts.dropped} dropped"),
         ]
         if counts.measured < counts.rows:
-            facts.append(("Integration", f"log-likelihood error about {self.integration_error:.1g} at most"))
+            facts.append(
+                ("Integration", f"log-likelihood error about {self.integration_error:.1g} at most")
+            )
         formula = [("Formula", self.formula)] if self.formula else []
         return "Linear mixed model with censoring, by maximum likelihood", formula + facts
 
@@ -197,4 +228,4 @@ class FittedModel(Estimates):
         """Wald tests and intervals mislead for variances, so those get neither."""
         p = self._study.layout.n_fixed
         variances = [["Covariance", *header[1:3]], *(row[:3] for row in rows[p:])]
-        return [[["Fixed effects", *header[1:]], *rows[:p]], variances][not p :]
+        return [[["Fixed effects", *header[1:]], *rows[:p]], variances] if p else [variances]

@@ -12,9 +12,10 @@ from rvs_fast.errors import AccuracyWarning, InputError
 from rvs_fast.model.chart import ModelChart
 from rvs_fast.model.estimation import Likelihood
 from rvs_fast.model.study import Study
-from rvs_fast.optimize.driver import Settings, climb
+from rvs_fast.optimize.driver import Settings
 from rvs_fast.optimize.methods import Auto
 from rvs_fast.optimize.problem import Problem
+from rvs_fast.optimize.restarts import climb
 
 
 def _refit(likelihood: Likelihood, params: Floats, seed: int, replicate: int) -> Floats | None:
@@ -27,16 +28,26 @@ def _refit(likelihood: Likelihood, params: Floats, seed: int, replicate: int) ->
 
 
 def bootstrap_estimates(
-    study: Study, params: Floats, count: int, seed: int, workers: int | Executor | None,
+    study: Study,
+    params: Floats,
+    count: int,
+    seed: int,
+    workers: int | Executor | None,
     progress: bool | None,
-) -> Floats:  # fmt: skip
+) -> Floats:
     if len(study.sample.subjects.labels) < 2:
         raise InputError("the bootstrap resamples subjects, and there is only one")
     refit = partial(_refit, study.likelihood, params, seed)
-    draws = [d for d in parallel_map(refit, range(count), workers, progress, "bootstrap") if d is not None]
+    draws = [
+        d
+        for d in parallel_map(refit, range(count), workers, progress, "bootstrap")
+        if d is not None
+    ]
     if len(draws) < 2:
         raise InputError("the refits did not converge; the model is too rich for these subjects")
     if len(draws) < count:
-        message = f"{count - len(draws)} of {count} bootstrap refits did not converge and were left out"
+        message = (
+            f"{count - len(draws)} of {count} bootstrap refits did not converge and were left out"
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return np.array(draws)

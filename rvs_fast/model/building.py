@@ -11,7 +11,12 @@ from rvs_fast.model.study import Study, local_study
 
 
 def build_study(
-    formula: str, data: Any, censoring: Censoring, residual_by: str | None, reading: Reading, client: Any
+    formula: str,
+    data: Any,
+    censoring: Censoring,
+    residual_by: str | None,
+    reading: Reading,
+    client: Any,
 ) -> Study:
     if client is not None or hasattr(data, "npartitions"):
         from rvs_fast.model.sharding import sharded_study
@@ -21,4 +26,6 @@ def build_study(
     encoder = Encoder.for_table(parse_formula(formula, table.names), table, residual_by)
     cleaned = encoder.clean_for_fitting(table, censoring)
     encoder, rows = encoder.learn(cleaned)
-    return local_study(rows, encoder.layout, encoder, encoder.origin(cleaned), (*encoder.notes, *table.notes))
+    return local_study(
+        rows, encoder.layout, encoder, encoder.origin(cleaned), (*encoder.notes, *table.notes)
+    )

@@ -59,7 +59,13 @@ class ModelChart(Chart):
         standard, jacobian = x.copy(), self.identity.copy()
         if len(self.loadings):
             _steps.expand_covariance(
-                np.ascontiguousarray(x), self.rotation, self.rows, self.columns, self.layout.n_fixed, standard, jacobian
+                np.ascontiguousarray(x),
+                self.rotation,
+                self.rows,
+                self.columns,
+                self.layout.n_fixed,
+                standard,
+                jacobian,
             )
         if self.layout.has_ar:
             standard[self.decay] = math.expm1(x[self.decay])
@@ -67,7 +73,9 @@ class ModelChart(Chart):
         if len(self.embedding) == len(x):
             last = Expansion(key, standard, jacobian, standard, jacobian)
         else:
-            last = Expansion(key, standard, jacobian, self.embedding @ standard, self.embedding @ jacobian)
+            last = Expansion(
+                key, standard, jacobian, self.embedding @ standard, self.embedding @ jacobian
+            )
         self._last = last
         return last
 
@@ -119,13 +127,19 @@ class ModelChart(Chart):
         if len(self.loadings) and not pivots.all():
             variances = self.report(x)[self.pivots]
             singular = np.isin(blocks[self.rows], blocks[pivots == 0])
-            flags[self.layout.covariance] = singular & (~self.is_pivot | (variances[self.rows] == 0))
+            flags[self.layout.covariance] = singular & (
+                ~self.is_pivot | (variances[self.rows] == 0)
+            )
         return flags
 
     def involved(self, x: Floats, direction: Floats, scales: Floats) -> list[str]:
         sizes = np.linalg.norm(self.scaling.to_natural, axis=1)
         shares = np.abs(self.report_jacobian(x) @ direction) / sizes
-        return [name for name, share in zip(self.names, shares, strict=True) if share > 0.05 * shares.max()]
+        return [
+            name
+            for name, share in zip(self.names, shares, strict=True)
+            if share > 0.05 * shares.max()
+        ]
 
     def strained(self, x: Floats) -> bool:
         return any(
@@ -140,7 +154,9 @@ class ModelChart(Chart):
             if turned is not None:
                 return turned, turned.from_standard(self._expand(x).standard)
         if self.layout.has_ar:
-            moved = self._wake_ar(x, score) if x[self.decay - 1] == 0 else self._drop_ar(x, converged)
+            moved = (
+                self._wake_ar(x, score) if x[self.decay - 1] == 0 else self._drop_ar(x, converged)
+            )
             if moved is not None:
                 return self, moved
         return None
@@ -160,25 +176,33 @@ class ModelChart(Chart):
             rotation[own] = vectors[:, ::-1]
             worthwhile |= null.sum() > 1 and gains[-1] > 0.05
         changed = not np.allclose(np.abs(rotation), np.abs(self.rotation), atol=1e-3)
-        return ModelChart(self.scaling, rotation) if worthwhile and (changed or self.strained(x)) else None
+        return (
+            ModelChart(self.scaling, rotation)
+            if worthwhile and (changed or self.strained(x))
+            else None
+        )
 
     def _wake_ar(self, x: Floats, score: Callable[[Floats], Floats]) -> Floats | None:
-        """With no AR variance the decay is idle, yet some other decay may make variance worth having."""
+        """With no AR variance the decay is idle, yet at another decay some variance may gain."""
         decays = np.geomspace(0.01, math.expm1(self.upper[self.decay]), 12)
         trials = np.tile(x, (len(decays) + 1, 1))
         trials[1:, self.decay] = np.minimum(np.log1p(decays), self.upper[self.decay])
-        slopes = np.array([(score(self.params(trial)) @ self.embedding)[self.decay - 1] for trial in trials])
+        slopes = np.array(
+            [(score(self.params(trial)) @ self.embedding)[self.decay - 1] for trial in trials]
+        )
         return trials[slopes.argmax()] if slopes.max() > max(slopes[0], 0) + 0.1 else None
 
     def _drop_ar(self, x: Floats, converged: bool) -> Floats | None:
-        """An AR process that decays at once, or never, only repeats the residual or an intercept."""
+        """An AR process that decays at once, or never, repeats the residual or an intercept."""
         standard, intercept = self._expand(x).standard.copy(), self.scaling.intercept
         variance, lasting = standard[self.decay - 1], standard[self.decay] < 0.01
         extreme = x[self.decay] in (0, self.upper[self.decay])
         if (converged and not extreme) or (lasting and not intercept.any()):
             return None
         if lasting:
-            standard[self.layout.covariance] += variance * intercept[self.rows] * intercept[self.columns]
+            standard[self.layout.covariance] += (
+                variance * intercept[self.rows] * intercept[self.columns]
+            )
         else:
             standard[-self.layout.n_noise :] += variance
         # An idle decay at either extreme would lead straight back.

@@ -35,7 +35,8 @@ class Layout:
     def __post_init__(self) -> None:
         if len(self.random_names) > MAX_RANDOM_EFFECTS:
             raise InputError(
-                f"there are {len(self.random_names)} random effects; the limit is {MAX_RANDOM_EFFECTS}"
+                f"there are {len(self.random_names)} random effects; the limit is "
+                f"{MAX_RANDOM_EFFECTS}"
             )
         check_parameter_count(len(self.names))
 
@@ -106,7 +107,9 @@ class Rows:
     noise_group: Integers | None = None
 
     def take(self, places: Integers) -> "Rows":
-        per_row = {name: v[places] for name, v in vars(self).items() if v is not None and name != "labels"}
+        per_row = {
+            name: v[places] for name, v in vars(self).items() if v is not None and name != "labels"
+        }
         return replace(self, **per_row)
 
 
@@ -125,7 +128,14 @@ def check_bounds(lower: Floats, upper: Floats, name_rows: Callable[[Integers], s
 
 
 def rows_from_arrays(
-    lower: Any, upper: Any, X: Any, groups: Any, Z: Any, time: Any, residual_by: Any, independent: bool
+    lower: Any,
+    upper: Any,
+    X: Any,
+    groups: Any,
+    Z: Any,
+    time: Any,
+    residual_by: Any,
+    independent: bool,
 ) -> tuple[Rows, Layout]:
     lower, upper = np.array(as_floats(lower, "lower")), np.array(as_floats(upper, "upper"))
     if lower.ndim != 1:
@@ -135,16 +145,23 @@ def rows_from_arrays(
     random = np.empty((count, 0)) if Z is None else _matrix(Z, "Z")
     times = None if time is None else as_floats(time, "time")
     given = {"lower": lower, "upper": upper, "X": fixed, "Z": random, "time": times}
-    labelled = {"groups": np.asarray(groups), "residual_by": None if residual_by is None else np.asarray(residual_by)}
+    labelled = {
+        "groups": np.asarray(groups),
+        "residual_by": None if residual_by is None else np.asarray(residual_by),
+    }
     for name, values in (given | labelled).items():
-        if values is not None and (values.shape[:1] != (count,) or values.ndim != 1 + (name in "XZ")):
+        if values is not None and (
+            values.shape[:1] != (count,) or values.ndim != 1 + (name in "XZ")
+        ):
             raise InputError(f"{name} has shape {values.shape}, but lower has {count} rows")
     for name, values in given.items():
         if values is not None:
             check_finite(values, name)
     check_bounds(lower, upper, lambda rows: f"row {listing(rows)}")
     labels, subject = label_codes(groups, "groups", "row")
-    noise_names, noise_group = ((), None) if residual_by is None else label_codes(residual_by, "residual_by", "row")
+    noise_names, noise_group = (
+        ((), None) if residual_by is None else label_codes(residual_by, "residual_by", "row")
+    )
     q = random.shape[1]
     layout = Layout(
         _column_names(X, "x", fixed.shape[1]),

@@ -12,9 +12,10 @@ from rvs_fast.model.objective import ModelObjective, tolerances
 from rvs_fast.model.scaling import Counts, Scaling
 from rvs_fast.model.subjects import Evaluator, Local, Revision
 from rvs_fast.objectives.cluster import Shards
-from rvs_fast.optimize.driver import Driver, Outcome, Settings, climb
+from rvs_fast.optimize.driver import Driver, Outcome, Settings
 from rvs_fast.optimize.methods import Auto, make_method
 from rvs_fast.optimize.problem import Problem
+from rvs_fast.optimize.restarts import climb
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,11 @@ class Likelihood:
     counts: Counts
 
     def objective(
-        self, threads: int, analytic: bool = True, impute: bool = False, weights: Floats | None = None
+        self,
+        threads: int,
+        analytic: bool = True,
+        impute: bool = False,
+        weights: Floats | None = None,
     ) -> ModelObjective:
         counts = self.counts
         evaluators = self.subjects.derive(Evaluator, threads, impute, weights)

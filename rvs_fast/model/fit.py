@@ -26,8 +26,10 @@ class Fit(FittedModel, Result):
         error, warning = objective.integration_error, None
         if objective.is_fine and not (error <= allowed and objective.attainable <= tol):
             warning = (
-                f"the integrals did not reach the accuracy wanted: the log-likelihood may be off by "
-                f"{error:.2g}, and the attainable criterion is {objective.attainable:.1g} (tol={tol:g})."
+                "the integrals did not reach the accuracy wanted: the log-likelihood may be "
+                "off by "
+                f"{error:.2g}, and the attainable criterion is {objective.attainable:.1g} "
+                f"(tol={tol:g})."
             )
         self._set(_study=study, integration_error=error, accuracy_warning=warning)
 

@@ -64,7 +64,9 @@ class CensoredLMM:
         from rvs_fast.model.building import build_study
 
         censoring = Censoring(left, right, lloq, uloq, convention, cens, limit)
-        self._study = build_study(formula, data, censoring, residual_by, Reading.of(reading), client)
+        self._study = build_study(
+            formula, data, censoring, residual_by, Reading.of(reading), client
+        )
 
     @classmethod
     def from_arrays(
@@ -79,9 +81,11 @@ class CensoredLMM:
         independent: bool = False,
         residual_by: ArrayLike | None = None,
     ) -> Self:
-        """lower == upper is a measured value and an infinite end is open; `time` adds the AR term."""
+        """lower == upper is a measured value, an infinite end is open; `time` adds an AR term."""
         model = cls.__new__(cls)
-        model._study = local_study(*rows_from_arrays(lower, upper, X, groups, Z, time, residual_by, independent))
+        model._study = local_study(
+            *rows_from_arrays(lower, upper, X, groups, Z, time, residual_by, independent)
+        )
         return model
 
     def __repr__(self) -> str:
@@ -104,7 +108,9 @@ class CensoredLMM:
         parts = self._study.likelihood.subjects.gather(getattr, "labels")
         return np.sort(np.concatenate([part for part in parts if len(part)]))
 
-    def loglike(self, params: ArrayLike | Mapping[str, float], threads: int | None = None) -> Floats:
+    def loglike(
+        self, params: ArrayLike | Mapping[str, float], threads: int | None = None
+    ) -> Floats:
         """One value for each subject."""
         log_scale = math.log(self._study.likelihood.scaling.response)
         return self._by_subject(Evaluator.subject_values, params, threads, log_scale)
@@ -115,11 +121,17 @@ class CensoredLMM:
         scores = self._by_subject(Evaluator.subject_scores, params, threads)
         return scores[:, scaling.kernel_places] @ np.linalg.inv(scaling.to_natural)
 
-    def _by_subject(self, method: Callable[..., Any], params: Any, threads: int | None, *args: Any) -> Floats:
+    def _by_subject(
+        self, method: Callable[..., Any], params: Any, threads: int | None, *args: Any
+    ) -> Floats:
         likelihood, values = self._study.likelihood, parameter_vector(params, self.names)
         self._study.layout.check(values)
         evaluators = likelihood.subjects.derive(Evaluator, self._threads(threads))
-        parts = [part for part in evaluators.gather(method, likelihood.precise(values), *args) if len(part[0])]
+        parts = [
+            part
+            for part in evaluators.gather(method, likelihood.precise(values), *args)
+            if len(part[0])
+        ]
         if len(parts) == 1:
             return parts[0][1]
         labels, results = map(np.concatenate, zip(*parts, strict=True))
@@ -154,7 +166,9 @@ class CensoredLMM:
         settings, threads = Settings(tol, max_iter, callback, progress), self._threads(threads)
         begin = None if start is None else parameter_vector(start, self.names)
         with recoverable(lambda outcome: Fit(outcome, method, self._study, tol)):
-            outcome = self._study.likelihood.maximize(method, scores != "differences", settings, threads, begin)
+            outcome = self._study.likelihood.maximize(
+                method, scores != "differences", settings, threads, begin
+            )
         fit = Fit(outcome, method, self._study, tol)
         if fit.accuracy_warning:
             warnings.warn(fit.accuracy_warning, AccuracyWarning, stacklevel=2)

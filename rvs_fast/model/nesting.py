@@ -22,13 +22,17 @@ def new_variances(small: Study, large: Study) -> int:
         )
     if small.local and large.local:
         inner, outer = small.rows(), large.rows()
-        if not (np.array_equal(inner.lower, outer.lower) and np.array_equal(inner.upper, outer.upper)):
+        if not (
+            np.array_equal(inner.lower, outer.lower) and np.array_equal(inner.upper, outer.upper)
+        ):
             raise InputError("the fits have different responses, limits or row orders")
         nested = _spans(outer.fixed, inner.fixed) and _spans(outer.random, inner.random)
     else:
         nested = set(small.layout.fixed_names) <= set(large.layout.fixed_names)
         nested &= set(small.layout.random_names) <= set(large.layout.random_names)
-    fewer = small.layout.n_noise <= large.layout.n_noise and small.layout.has_ar <= large.layout.has_ar
+    fewer = (
+        small.layout.n_noise <= large.layout.n_noise and small.layout.has_ar <= large.layout.has_ar
+    )
     if not (nested and fewer and len(small.layout.entries[0]) <= len(large.layout.entries[0])):
         raise InputError("the models are not nested; compare their aic or bic instead")
     return large.layout.n_random - small.layout.n_random + large.layout.has_ar - small.layout.has_ar

@@ -31,9 +31,13 @@ class ModelObjective(Objective):
     always_centred = True
 
     def __init__(
-        self, evaluators: Local | Shards, n_subjects: float, constant: float, analytic: bool,
+        self,
+        evaluators: Local | Shards,
+        n_subjects: float,
+        constant: float,
+        analytic: bool,
         exact: bool,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`constant` returns the total to the response's units; `exact` means no integrals."""
         self.evaluators, self.constant, self.exact = evaluators, constant, exact
         self.n_subjects = self.n_units = n_subjects
@@ -79,7 +83,9 @@ class ModelObjective(Objective):
         return self.evaluators.add("differences", self.revisions, stencil)
 
     def describe_failure(self, params: Floats) -> str:
-        return ", ".join(filter(None, self.evaluators.gather(Evaluator.failures, self.revisions, params)))
+        return ", ".join(
+            filter(None, self.evaluators.gather(Evaluator.failures, self.revisions, params))
+        )
 
     def refine(self, params: Floats, criterion: float, tol: float) -> bool:
         if self.exact:
@@ -103,14 +109,18 @@ class ModelObjective(Objective):
         # Where lattices dominate the error, their own floor comes sooner.
         if self.exact or self._looseness < (0.15 if self._by_lattice else 2e-6):
             return False
-        self._looseness = min(self._looseness / 3 if self._by_lattice else self._looseness / 10, 1.0)
+        self._looseness = min(
+            self._looseness / 3 if self._by_lattice else self._looseness / 10, 1.0
+        )
         self._revise(params, SCORE_ERRORS)
         return True
 
     def _revise(self, params: Floats, detail: int) -> None:
         rule, lattice = tolerances(self.n_subjects)
         # A lattice pays for each digit with ten times the points, so it is pressed less far.
-        revision = Revision(params, max(rule * self._looseness, 1e-12), lattice * max(self._looseness, 0.1))
+        revision = Revision(
+            params, max(rule * self._looseness, 1e-12), lattice * max(self._looseness, 0.1)
+        )
         self.revisions += (revision,)
         self.n_eval += 1
         sums = self.evaluators.add("revise", self.revisions, detail)

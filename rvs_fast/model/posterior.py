@@ -55,7 +55,9 @@ def _extend(study: Study, targets: Targets) -> tuple[Subjects, Integers]:
     target_copy[by_subject] = np.cumsum(opens_copy) - 1
     lengths = np.diff(data.starts)[copied]
     row_copy = np.repeat(np.arange(len(copied)), lengths)
-    source = np.arange(len(row_copy)) + (data.starts[copied] - np.cumsum(lengths) + lengths)[row_copy]
+    source = (
+        np.arange(len(row_copy)) + (data.starts[copied] - np.cumsum(lengths) + lengths)[row_copy]
+    )
 
     copy = np.concatenate([row_copy, target_copy])
     time = np.zeros(len(copy))
@@ -73,11 +75,17 @@ def _extend(study: Study, targets: Targets) -> tuple[Subjects, Integers]:
         return np.concatenate([rows[source], filler])[order]
 
     extended = Subjects(
-        layout, data.labels[copied], np.append(0, np.cumsum(np.bincount(copy))),
-        joined(data.lower, -np.inf), joined(data.upper, np.inf), joined(data.fixed, 0),
-        joined(data.latent, latent), gap if layout.has_ar else data.gap,
-        joined(data.noise_group, 0) if layout.noise_names else data.noise_group, data.seeds[copied],
-    )  # fmt: skip
+        layout,
+        data.labels[copied],
+        np.append(0, np.cumsum(np.bincount(copy))),
+        joined(data.lower, -np.inf),
+        joined(data.upper, np.inf),
+        joined(data.fixed, 0),
+        joined(data.latent, latent),
+        gap if layout.has_ar else data.gap,
+        joined(data.noise_group, 0) if layout.noise_names else data.noise_group,
+        data.seeds[copied],
+    )
     return extended, np.argsort(order)[len(source) :]
 
 
@@ -99,5 +107,9 @@ def whitened_residuals(study: Study, params: Floats, seed: int) -> Floats:
     drawn = _describe(study, replace(data, seeds=data.seeds ^ salt), params, draw=True)[:, 0]
     open_rows = np.isinf(data.lower) & np.isinf(data.upper)
     values = np.where(data.lower == data.upper, data.lower, drawn)
-    completed = replace(data, lower=np.where(open_rows, -np.inf, values), upper=np.where(open_rows, np.inf, values))
-    return sample.unsort(np.where(open_rows, np.nan, _describe(study, completed, params, draw=True)[:, 0]))
+    completed = replace(
+        data, lower=np.where(open_rows, -np.inf, values), upper=np.where(open_rows, np.inf, values)
+    )
+    return sample.unsort(
+        np.where(open_rows, np.nan, _describe(study, completed, params, draw=True)[:, 0])
+    )

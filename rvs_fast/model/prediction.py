@@ -50,10 +50,15 @@ def _from_arrays(study: Study, data: Any, by_subject: bool, with_noise: bool) ->
     groups = take("groups", by_subject and layout.n_random + layout.has_ar > 0)
     noise = take("residual_by", with_noise and bool(layout.noise_names))
     return Rows(
-        np.empty(0), np.empty(0), fixed, np.zeros((count, layout.n_random)) if random is None else random,
-        take("time", by_subject and layout.has_ar), np.arange(count), groups,
+        np.empty(0),
+        np.empty(0),
+        fixed,
+        np.zeros((count, layout.n_random)) if random is None else random,
+        take("time", by_subject and layout.has_ar),
+        np.arange(count),
+        groups,
         None if noise is None else places_of(noise, layout.noise_names, "residual group"),
-    )  # fmt: skip
+    )
 
 
 def predict(
@@ -61,7 +66,8 @@ def predict(
 ) -> tuple[Floats, Floats]:
     """Means and variances."""
     layout, parts = study.layout, study.layout.split(params)
-    mean, slopes, variance = rows.fixed @ parts.fixed, rows.fixed, np.zeros(len(rows.fixed))
+    mean, slopes = rows.fixed @ parts.fixed, rows.fixed
+    variance: Floats = np.zeros(len(mean))
     if by_subject and layout.n_random + layout.has_ar:
         targets = Targets(rows.subject, rows.random, 1.0, rows.time)
         own, variance = target_moments(study, params, targets)
@@ -70,7 +76,9 @@ def predict(
         for k in np.flatnonzero(fixed_cov.diagonal() > 0):
             moved = params.copy()
             moved[k] += 0.01 / np.sqrt(np.linalg.inv(fixed_cov)[k, k])
-            slopes[:, k] += (target_moments(study, moved, targets)[0] - own) / (moved[k] - params[k])
+            slopes[:, k] += (target_moments(study, moved, targets)[0] - own) / (
+                moved[k] - params[k]
+            )
     elif with_noise:
         variance = (rows.random @ parts.random_cov * rows.random).sum(axis=1) + parts.ar_variance
     if with_noise:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,26 +60,38 @@ def sorted_gaps(time: Floats, subject: Integers) -> Floats:
 
 def _root(blocks: Sequence[Floats]) -> Floats:
     size = blocks[0].shape[1]
-    root = np.linalg.qr(np.vstack([np.zeros((size, size)), *blocks]), mode="r")
+    root: Any = np.linalg.qr(np.vstack([np.zeros((size, size)), *blocks]), mode="r")
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
 
 
 def digest(rows: Rows, order: Integers, dropped: int = 0) -> Digest:
     has_lower, has_upper = np.isfinite(rows.lower), np.isfinite(rows.upper)
     measured = rows.lower == rows.upper
-    kinds = measured, has_upper & ~has_lower, has_lower & ~has_upper, has_lower & has_upper & ~measured
-    counts = Counts(len(rows.labels), len(order), *(int(kind.sum()) for kind in kinds), dropped)
+    kinds = (
+        measured,
+        has_upper & ~has_lower,
+        has_lower & ~has_upper,
+        has_lower & has_upper & ~measured,
+    )
+    counts = Counts._make([len(rows.labels), len(order), *(int(k.sum()) for k in kinds), dropped])
     batches = [slice(first, first + BATCH) for first in range(0, max(len(order), 1), BATCH)]
     fixed_roots = [
-        _root([np.column_stack([rows.fixed[b], imputed(rows.lower[b], rows.upper[b])])]) for b in batches
+        _root([np.column_stack([rows.fixed[b], imputed(rows.lower[b], rows.upper[b])])])
+        for b in batches
     ]
-    random_roots = [_root([np.insert(rows.random[b], rows.random.shape[1], 1, axis=1)]) for b in batches]
+    random_roots = [
+        _root([np.insert(rows.random[b], rows.random.shape[1], 1, axis=1)]) for b in batches
+    ]
     gaps = np.empty(0) if rows.time is None else sorted_gaps(rows.time[order], rows.subject[order])
     gaps = gaps[gaps > 0]
     return Digest(
-        counts, _root(fixed_roots), _root(random_roots),
-        len(gaps), float(gaps.sum()), float(gaps.min(initial=math.inf)),
-    )  # fmt: skip
+        counts,
+        _root(fixed_roots),
+        _root(random_roots),
+        len(gaps),
+        float(gaps.sum()),
+        float(gaps.min(initial=math.inf)),
+    )
 
 
 def merge(digests: Sequence[Digest]) -> Digest:
@@ -160,9 +172,15 @@ def make_scaling(layout: Layout, found: Digest) -> Scaling:
         if block_root[-1, -1] < 1e-6 * root_n:
             intercept[own] = block_root[:-1, -1] / root_n
     return Scaling(
-        layout, inverse @ found.fixed_root[:p, p], float(spread / root_n), inverse * root_n,
-        random * root_n, intercept, time, found.shortest_gap / time,
-    )  # fmt: skip
+        layout,
+        inverse @ found.fixed_root[:p, p],
+        float(spread / root_n),
+        inverse * root_n,
+        random * root_n,
+        intercept,
+        time,
+        found.shortest_gap / time,
+    )
 
 
 def _check_counts(counts: Counts, n_fixed: int) -> None:
@@ -171,7 +189,8 @@ def _check_counts(counts: Counts, n_fixed: int) -> None:
         raise InputError(f"there are no rows to fit{cause}")
     if not (counts.measured or counts.interval or (counts.left and counts.right)):
         raise InputError(
-            f"all {counts.rows} rows are censored on one side ({'right' if counts.right else 'left'}), "
+            f"all {counts.rows} rows are censored on one side "
+            f"({'right' if counts.right else 'left'}), "
             "so the likelihood has no maximum; check the censoring flags and limits"
         )
     if counts.rows <= n_fixed:
@@ -180,9 +199,11 @@ def _check_counts(counts: Counts, n_fixed: int) -> None:
 
 def _check_rank(root: Floats, names: Sequence[str], kind: str) -> None:
     lengths = np.linalg.norm(root, axis=0)
-    for k in np.flatnonzero(root.diagonal() <= COLLINEAR * lengths):
+    for k in np.flatnonzero(root.diagonal() <= COLLINEAR * lengths).tolist():
         if not lengths[k]:
-            raise InputError(f"the {kind} effect {names[k]} is zero in every row (collinear); remove it")
+            raise InputError(
+                f"the {kind} effect {names[k]} is zero in every row (collinear); remove it"
+            )
         shares = np.abs(np.linalg.solve(root[:k, :k], root[:k, k])) * lengths[:k] / lengths[k]
         others = listing(name for name, share in zip(names, shares, strict=False) if share > 1e-6)
         raise InputError(

@@ -40,16 +40,24 @@ class _Screen:
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 options = {name: self.option(name, outcome) for name in self.options}
-                fit = CensoredLMM(self.formula.replace(SLOT, f"`{outcome}`"), frame, **options).fit(threads=1, progress=False)
+                fit = CensoredLMM(self.formula.replace(SLOT, f"`{outcome}`"), frame, **options).fit(
+                    threads=1, progress=False
+                )
                 table = fit.to_frame(self.level, self.kind)
         except Exception as error:
-            message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            message = (
+                str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            )
             return pd.DataFrame([{"outcome": outcome, "converged": False, "message": message}])
         counts = fit.counts
         return table.assign(
-            outcome=outcome, loglike=fit.loglike, rows=counts.rows, censored=counts.rows - counts.measured,
-            converged=fit.converged, message="; ".join(filter(None, [fit.message, fit.accuracy_warning])),
-        )  # fmt: skip
+            outcome=outcome,
+            loglike=fit.loglike,
+            rows=counts.rows,
+            censored=counts.rows - counts.measured,
+            converged=fit.converged,
+            message="; ".join(filter(None, [fit.message, fit.accuracy_warning])),
+        )
 
 
 def fit_many(
@@ -74,7 +82,9 @@ def fit_many(
         raise InputError(f"give a list of outcomes, and a formula with {SLOT} for the response")
     check_level(level)
     check_choice("kind", kind, (None, *KINDS))
-    reading = Reading.of({k: v for k, v in options.items() if k not in (*CENSORING, "convention", "residual_by")})
+    reading = Reading.of(
+        {k: v for k, v in options.items() if k not in (*CENSORING, "convention", "residual_by")}
+    )
     frame, names = as_frame(data, reading), list(map(str, outcomes))
     for name in names:
         if "`" in name:
@@ -84,9 +94,16 @@ def fit_many(
     # A task carries its own outcome and the design, not thousands of other outcomes' columns.
     screen, tasks = _Screen(formula, options, level, kind), []
     for outcome in names:
-        texts = [value for name in options if isinstance(value := screen.option(name, outcome), str)]
+        texts = [
+            value for name in options if isinstance(value := screen.option(name, outcome), str)
+        ]
         words = [w for text in texts for w in (text, *re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", text))]
-        wanted = {*design, *(find_column(word, available) for word in (outcome, "CENS", "LIMIT", *words))}
-        tasks.append((outcome, frame.iloc[:, [k for k, name in enumerate(available) if name in wanted]]))
+        wanted = {
+            *design,
+            *(find_column(word, available) for word in (outcome, "CENS", "LIMIT", *words)),
+        }
+        tasks.append(
+            (outcome, frame.iloc[:, [k for k, name in enumerate(available) if name in wanted]])
+        )
     table = pd.concat(parallel_map(screen, tasks, workers, progress, "outcomes"), ignore_index=True)
     return table.reindex(columns=["outcome", "term", *FIGURES, "converged", "message"])

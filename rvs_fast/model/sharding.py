@@ -9,7 +9,7 @@ import pandas as pd
 
 from rvs_fast.arrays import label_text
 from rvs_fast.data.censoring import Censoring
-from rvs_fast.data.columns import Reading, Table
+from rvs_fast.data.columns import Reading, Table, folded_label
 from rvs_fast.data.encoder import Encoder
 from rvs_fast.data.formula import Formula, parse_formula, positions_in, require_column
 from rvs_fast.data.terms import STATEFUL
@@ -30,26 +30,44 @@ class Recipe(NamedTuple):
 
 
 def sharded_study(
-    formula: str, data: Any, censoring: Censoring, residual_by: str | None, reading: Reading, client: Any
+    formula: str,
+    data: Any,
+    censoring: Censoring,
+    residual_by: str | None,
+    reading: Reading,
+    client: Any,
 ) -> Study:
     client = current_client(client)
     frame = _dask_frame(data)
     for name, given in vars(censoring).items():
         if np.ndim(given) > 0:
-            raise InputError(f"with partitioned data, {name} must be a number, a column or an expression")
+            raise InputError(
+                f"with partitioned data, {name} must be a number, a column or an expression"
+            )
     names = [str(name) for name in frame.columns]
-    recipe = Recipe(parse_formula(formula, names), censoring, residual_by and require_column(residual_by, names), reading)
+    recipe = Recipe(
+        parse_formula(formula, names),
+        censoring,
+        residual_by and require_column(residual_by, names),
+        reading,
+    )
     parts = _whole_subjects(frame, recipe, client)
-    encoder = client.submit(_learn, parts.derive(_examples, recipe).futures, _Opaque(recipe), pure=False).result()
+    encoder = client.submit(
+        _learn, parts.derive(_examples, recipe).futures, _Opaque(recipe), pure=False
+    ).result()
     digests, notes = zip(*parts.gather(_digest, encoder, censoring), strict=True)
     found = merge(digests)
     scaling = make_scaling(encoder.layout, found)
     subjects = parts.derive(_subjects, encoder, censoring, scaling)
     subjects.gather(id)  # so that any refusal comes now
-    dropped = [f"{found.counts.dropped} rows were dropped for missing values."] * bool(found.counts.dropped)
+    dropped = [f"{found.counts.dropped} rows were dropped for missing values."] * bool(
+        found.counts.dropped
+    )
     others = dict.fromkeys(note for part in notes for note in part if "were dropped" not in note)
     likelihood = Likelihood(subjects, scaling, found.counts)
-    return Study(encoder.layout, found.counts, encoder, (*encoder.notes, *dropped, *others), likelihood, None)
+    return Study(
+        encoder.layout, found.counts, encoder, (*encoder.notes, *dropped, *others), likelihood, None
+    )
 
 
 class _Opaque:
@@ -67,7 +85,9 @@ def _dask_frame(data: Any) -> Any:
     import dask.dataframe as dd
 
     try:
-        return dd.read_parquet([*map(os.fspath, data)] if isinstance(data, list) else os.fspath(data))
+        return dd.read_parquet(
+            [*map(os.fspath, data)] if isinstance(data, list) else os.fspath(data)
+        )
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {data} as Parquet: {error}") from None
 
@@ -79,18 +99,24 @@ def _whole_subjects(frame: Any, recipe: Recipe, client: Any) -> Shards:
         return parts
     group = recipe.formula.columns[recipe.formula.group]
     for regrouped in (False, True):
-        split = client.submit(_repeated, parts.derive(_labels, group, recipe.reading).futures, pure=False).result()
+        split = client.submit(
+            _repeated, parts.derive(_labels, group, recipe.reading).futures, pure=False
+        ).result()
         if not split:
             return parts
         if not regrouped:
             parts = load_shards(frame.shuffle(on=group, shuffle_method="tasks"), client)
-    raise InputError(f"subjects {split} are split over partitions and spelled in different ways; tidy {group!r}")
+    raise InputError(
+        f"subjects {split} are split over partitions and spelled in different ways; tidy {group!r}"
+    )
 
 
 def _labels(part: pd.DataFrame, group: str, reading: Reading) -> Any:
     table = Table(part, reading)
     labels = [label_text(label) for label in table.labels(table.column(group)).categories.tolist()]
-    return np.array([label.casefold() for label in labels] if reading.case == "merge" else labels, dtype=str)
+    return np.array(
+        [folded_label(label) for label in labels] if reading.case == "merge" else labels, dtype=str
+    )
 
 
 def _repeated(parts: list[Any]) -> str:
@@ -110,9 +136,10 @@ def _examples(part: pd.DataFrame, recipe: Recipe) -> pd.DataFrame:
         return complete
     inside_category = positions_in(" ".join(re.findall(r"\bC\(.*?\)", formula.covariates)))
     keys = [
-        name for k, (name, kind) in enumerate(zip(formula.columns, encoder.kinds, strict=True))
+        name
+        for k, (name, kind) in enumerate(zip(formula.columns, encoder.kinds, strict=True))
         if kind in ("category", "date") or k in inside_category
-    ] + [recipe.residual_by] * bool(recipe.residual_by)  # fmt: skip
+    ] + [recipe.residual_by] * bool(recipe.residual_by)
     needed = np.arange(len(complete)) == 0
     for key in keys:
         needed |= ~complete[key].duplicated().to_numpy()
@@ -136,6 +163,8 @@ def _digest(part: pd.DataFrame, encoder: Encoder, censoring: Censoring) -> tuple
     return digest(rows, sorted_order(rows), len(part) - len(rows.lower)), list(table.notes)
 
 
-def _subjects(part: pd.DataFrame, encoder: Encoder, censoring: Censoring, scaling: Scaling) -> Subjects:
+def _subjects(
+    part: pd.DataFrame, encoder: Encoder, censoring: Censoring, scaling: Scaling
+) -> Subjects:
     rows, _ = _rows(part, encoder, censoring)
     return check_sizes(standardise(rows, sorted_order(rows), scaling))

@@ -65,6 +65,17 @@ def simulate_paper(
     random = np.column_stack([np.ones(len(t)), t]) if model == "re" else np.empty((len(t), 0))
     rows = Rows(t, t, random, random, t if model == "ar" else None, subject, labels)
     beta = PAPER_FIXED
-    y = beta[0] + beta[1] * t + x * (beta[2] + beta[3] * t) + random_part(rows, PAPER_PARTS[model], rng)
-    columns = {"id": subject + 1, "t": t, "x": x, "y": np.maximum(y, limit), "cens": (y < limit) * 1}
+    y = (
+        beta[0]
+        + beta[1] * t
+        + x * (beta[2] + beta[3] * t)
+        + random_part(rows, PAPER_PARTS[model], rng)
+    )
+    columns = {
+        "id": subject + 1,
+        "t": t,
+        "x": x,
+        "y": np.maximum(y, limit),
+        "cens": (y < limit) * 1,
+    }
     return pd.DataFrame(columns, copy=False)

@@ -107,11 +107,21 @@ class Study:
         subjects = sample.subjects
         fixed = subjects.fixed @ np.linalg.inv(scaling.fixed)
         random = subjects.latent[:, : self.layout.n_random] @ np.linalg.inv(scaling.random)
-        noise = sample.unsort(subjects.noise_group.astype(np.int64)) if self.layout.noise_names else None
+        noise = (
+            sample.unsort(subjects.noise_group.astype(np.int64))
+            if self.layout.noise_names
+            else None
+        )
         return Rows(
-            sample.lower, sample.upper, sample.unsort(fixed), sample.unsort(random), sample.time,
-            sample.subject, subjects.labels, noise,
-        )  # fmt: skip
+            sample.lower,
+            sample.upper,
+            sample.unsort(fixed),
+            sample.unsort(random),
+            sample.time,
+            sample.subject,
+            subjects.labels,
+            noise,
+        )
 
 
 def local_study(

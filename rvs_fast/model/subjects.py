@@ -57,7 +57,11 @@ class Subjects:
         values = imputed(self.lower, self.upper)
         if not open_rows.any():
             return replace(self, lower=values, upper=values)
-        return replace(self, lower=np.where(open_rows, -np.inf, values), upper=np.where(open_rows, np.inf, values))
+        return replace(
+            self,
+            lower=np.where(open_rows, -np.inf, values),
+            upper=np.where(open_rows, np.inf, values),
+        )
 
 
 def standardise(rows: Rows, order: Integers, scaling: Scaling) -> Subjects:
@@ -77,12 +81,22 @@ def standardise(rows: Rows, order: Integers, scaling: Scaling) -> Subjects:
     gap = np.empty(0) if rows.time is None else sorted_gaps(rows.time[order], rows.subject[order])
     starts = np.append(0, np.cumsum(np.bincount(rows.subject, minlength=len(rows.labels))))
     noise_group = np.empty(0) if rows.noise_group is None else rows.noise_group[order]
-    # Seeds follow the label, so that row order, threads and shards cannot change a subject's points.
-    seeds = (zlib.crc32(label_text(label).encode(errors="replace")) for label in rows.labels.tolist())
+    # Seeds follow the label, so row order, threads and shards cannot change a subject's points.
+    seeds = (
+        zlib.crc32(label_text(label).encode(errors="replace")) for label in rows.labels.tolist()
+    )
     return Subjects(
-        layout, rows.labels, starts, lower, upper, fixed, latent, gap / scaling.time,
-        noise_group.astype(np.int32), np.fromiter(seeds, np.uint64, len(rows.labels)),
-    )  # fmt: skip
+        layout,
+        rows.labels,
+        starts,
+        lower,
+        upper,
+        fixed,
+        latent,
+        gap / scaling.time,
+        noise_group.astype(np.int32),
+        np.fromiter(seeds, np.uint64, len(rows.labels)),
+    )
 
 
 def check_sizes(subjects: Subjects) -> Subjects:
@@ -124,9 +138,15 @@ class Evaluator:
         self.values = np.zeros(len(subjects.labels))
         self.values_at = b""
         layout = subjects.layout
-        self.size = len(layout.names) + layout.n_random * (layout.n_random + 1) // 2 - len(layout.entries[0])
+        self.size = (
+            len(layout.names)
+            + layout.n_random * (layout.n_random + 1) // 2
+            - len(layout.entries[0])
+        )
         most_chunks = min(MOST_CHUNKS, max(2**22 // self.size**2, 2))
-        self.edges = chunk_edges(len(subjects.labels), 8 if len(subjects.labels) > 64 else 2, most_chunks)
+        self.edges = chunk_edges(
+            len(subjects.labels), 8 if len(subjects.labels) > 64 else 2, most_chunks
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "kernel"}
@@ -136,18 +156,34 @@ class Evaluator:
 
     def fork(self) -> "Evaluator":
         twin = copy.copy(self)
-        twin.plans, twin.orders, twin.values = self.plans.copy(), self.orders.copy(), self.values.copy()
+        twin.plans, twin.orders, twin.values = (
+            self.plans.copy(),
+            self.orders.copy(),
+            self.values.copy(),
+        )
         return twin
 
     @cached_property
     def kernel(self) -> Any:
         data, layout, module = self.subjects, self.subjects.layout, kernels()
-        self.plans, self.orders = np.array(self.plans), np.array(self.orders)  # unpickled ones may be read-only
+        self.plans, self.orders = (
+            np.array(self.plans),
+            np.array(self.orders),
+        )  # unpickled ones may be read-only
         return module.Subjects(
-            data.starts, data.lower, data.upper, data.fixed, data.latent, data.gap,
-            data.noise_group, layout.n_noise, data.seeds, self.plans, self.orders,
+            data.starts,
+            data.lower,
+            data.upper,
+            data.fixed,
+            data.latent,
+            data.gap,
+            data.noise_group,
+            layout.n_noise,
+            data.seeds,
+            self.plans,
+            self.orders,
             rules_for(layout.n_random, layout.has_ar, module.lanes()),
-        )  # fmt: skip
+        )
 
     def run(
         self, params: Floats, detail: int, tolerances: tuple[float, float], edges: Integers
@@ -156,7 +192,9 @@ class Evaluator:
         sums = np.zeros((len(edges) - 1, HEAD + (self.size + 2) * self.size * (detail > VALUES)))
         weights = NO_WEIGHTS if self.weights is None else self.weights
         self.values, self.values_at = np.empty(len(self.plans)), b""
-        task = partial(self.kernel.evaluate, params, edges, weights, *tolerances, detail, self.values, sums)
+        task = partial(
+            self.kernel.evaluate, params, edges, weights, *tolerances, detail, self.values, sums
+        )
         run_chunks(task, len(sums), self.threads)
         self.values_at = params.tobytes()
         return sums
@@ -186,7 +224,9 @@ class Evaluator:
 
     def failures(self, revisions: tuple[Revision, ...], params: Floats) -> str:
         self.evaluate(revisions, params, VALUES)
-        return listing(f"subject {label}" for label in self.subjects.labels[~np.isfinite(self.values)])
+        return listing(
+            f"subject {label}" for label in self.subjects.labels[~np.isfinite(self.values)]
+        )
 
     def subject_values(self, revision: Revision, log_scale: float) -> tuple[NDArray[Any], Floats]:
         """Labels, and log-likelihoods in the response's own units."""
@@ -197,10 +237,14 @@ class Evaluator:
     def subject_scores(self, revision: Revision) -> tuple[NDArray[Any], Floats]:
         step = max(2**22 // self.size**2, 1)
         parts = [
-            self.run(revision.params, SCORES, revision[1:], np.arange(first, min(first + step, len(self.plans)) + 1))
-            [:, HEAD : HEAD + self.size].copy()
+            self.run(
+                revision.params,
+                SCORES,
+                revision[1:],
+                np.arange(first, min(first + step, len(self.plans)) + 1),
+            )[:, HEAD : HEAD + self.size].copy()
             for first in range(0, len(self.plans), step)
-        ]  # fmt: skip
+        ]
         return self.subjects.labels, np.vstack([np.empty((0, self.size)), *parts])
 
     def describe_rows(self, params: Floats, draw: bool) -> Floats:

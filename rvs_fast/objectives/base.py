@@ -26,7 +26,7 @@ class Differences(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """Along direction k, the derivative is sum(coefficients[:, k] * (f(points[:, k]) - f(centre)))."""
+    """Derivative k is sum(coefficients[:, k] * (f(points[:, k]) - f(centre)))."""
 
     centre: Floats
     points: Floats

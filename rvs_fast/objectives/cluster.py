@@ -49,7 +49,8 @@ class Shards:
         """The sum of a method's results, in shard order whichever worker answers first."""
         parts = self.gather(_call_method, method, *args)
         if isinstance(parts[0], tuple):
-            return type(parts[0])(*(sum(field) for field in zip(*parts, strict=True)))
+            record: Any = type(parts[0])
+            return record._make(map(sum, zip(*parts, strict=True)))
         return sum(parts)
 
 

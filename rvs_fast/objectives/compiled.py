@@ -21,13 +21,14 @@ from rvs_fast.objectives.weights import Weighting
 from rvs_fast.threads import chunk_edges, run_chunks
 
 SIGNATURE = "double (double *params, int64_t subject, void *data)"
+CTYPES_FUNCTION = ctypes.CFUNCTYPE(None).__mro__[1]
 INDEX_TYPES = ["int64_t", "longlong", "Py_ssize_t", "ssize_t", "intptr_t", "npy_intp", "npy_int64"]
 INDEX_TYPES += ["long"] * (ctypes.sizeof(ctypes.c_long) == 8)
 
 
 def is_compiled(function: object) -> bool:
     return (
-        isinstance(function, LowLevelCallable | ctypes._CFuncPtr)
+        isinstance(function, LowLevelCallable | CTYPES_FUNCTION)
         or _is_cffi(function)
         or (hasattr(function, "ctypes") and hasattr(function, "address"))
     )
@@ -81,8 +82,12 @@ class CompiledObjective(LocalObjective):
         self.n_eval += stencil.coefficients.size
         return fused_differences(
             lambda stop: nullcontext((self.address, self.data)),
-            stencil, centres, self.weighting.weights, self.edges, self.threads,
-        )  # fmt: skip
+            stencil,
+            centres,
+            self.weighting.weights,
+            self.edges,
+            self.threads,
+        )
 
 
 def _unwrap(function: Any) -> tuple[int, int]:
@@ -95,7 +100,9 @@ def _unwrap(function: Any) -> tuple[int, int]:
                 f"a compiled loglike must declare the signature {SIGNATURE} ({error})"
             ) from None
     bare = re.sub(r"const|\s|c_", "", function.signature)
-    if bare not in {f"double(double*,{i},{data}*)" for i in INDEX_TYPES for data in ("void", "double")}:
+    if bare not in {
+        f"double(double*,{i},{data}*)" for i in INDEX_TYPES for data in ("void", "double")
+    }:
         raise InputError(
             f"a compiled loglike must have the signature {SIGNATURE}, "
             f"but this one has {function.signature}"

@@ -32,9 +32,18 @@ def fused_differences(
     def task(first: int, last: int, stop: NDArray[np.intc]) -> None:
         with addresses(stop) as (function, data):
             _score.difference_sums(
-                function, data, points, stencil.coefficients, centres,
-                NO_WEIGHTS if weights is None else weights, edges, sums, first, last, stop,
-            )  # fmt: skip
+                function,
+                data,
+                points,
+                stencil.coefficients,
+                centres,
+                NO_WEIGHTS if weights is None else weights,
+                edges,
+                sums,
+                first,
+                last,
+                stop,
+            )
 
     run_chunks(task, len(edges) - 1, threads)
     total = sums.sum(axis=0)

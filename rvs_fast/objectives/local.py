@@ -84,7 +84,9 @@ class LocalObjective(Objective):
 
     def describe_failure(self, params: Floats) -> str:
         values = self.values(params)
-        return listing(f"subject {i} gives {values[i]}" for i in np.flatnonzero(~np.isfinite(values)))
+        return listing(
+            f"subject {i} gives {values[i]}" for i in np.flatnonzero(~np.isfinite(values))
+        )
 
     def _checked(self, raw: Any) -> Floats:
         if raw is None:

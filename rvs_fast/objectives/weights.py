@@ -35,7 +35,7 @@ class Weighting:
         return n_subjects, float(len(np.unique(present)))
 
     def silence(self, values: Floats) -> Floats:
-        """Zero the subjects of weight 0, whose values need not be finite; they are the last axis."""
+        """Zero the subjects (last axis) of weight 0, whose values need not be finite."""
         return values if self.weights is None else np.where(self.weights == 0, 0.0, values)
 
     def apply(self, values: Floats) -> Floats:

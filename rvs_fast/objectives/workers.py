@@ -66,10 +66,11 @@ class Workers:
             return
         pool = None
         try:
-            if isinstance(self.given, ThreadPoolExecutor):
-                self._submit = partial(self.given.submit, self.function)
-            elif self.given is not None:
-                self._submit = partial(self.given.submit, _call_pickled, self._pickled())
+            if self.given is not None:
+                threaded = isinstance(self.given, ThreadPoolExecutor)
+                task = self.function if threaded else partial(_call_pickled, self._pickled())
+                submit: Callable[..., Future[Any]] = self.given.submit
+                self._submit = partial(submit, task)
             else:
                 from loky import ProcessPoolExecutor
 

@@ -31,7 +31,7 @@ def parameter_vector(given: Any, names: Sequence[str], defaults: Floats | None =
         raise InputError(
             f"params must have {len(names)} values ({', '.join(names)}), not shape {params.shape}"
         )
-    for k in np.flatnonzero(~np.isfinite(params)):
+    for k in np.flatnonzero(~np.isfinite(params)).tolist():
         raise InputError(f"params needs a finite value for {names[k]}")
     return params
 
@@ -58,7 +58,9 @@ def make_chart(start: Any, bounds: Any, fixed: Any) -> tuple[Chart, Floats, Floa
         if not np.isfinite(value):
             raise InputError(f"the start for {name} is {value}; it must be finite")
         if not low <= high:
-            raise InputError(f"the lower bound of {name}, {low:g}, is above its upper bound, {high:g}")
+            raise InputError(
+                f"the lower bound of {name}, {low:g}, is above its upper bound, {high:g}"
+            )
         if not low <= value <= high:
             raise InputError(
                 f"the start for {name}, {value:g}, is outside its bounds [{low:g}, {high:g}]; "

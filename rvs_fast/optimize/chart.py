@@ -66,6 +66,10 @@ class Chart:
         """Coordinates that have no effect because another is at its bound."""
         return np.zeros(len(x), dtype=bool)
 
+    def contains(self, points: Floats) -> Mask:
+        """For each row."""
+        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=1))
+
     def inside(self, x: Floats) -> Mask:
         return (x > self.lower) & (x < self.upper) & ~self.idle(x)
 

@@ -62,7 +62,7 @@ def full_curvature(
     for _ in range(5):  # the metric may have misjudged the scale
         ratios = np.abs(bends) / step**2
         large = ~(ratios < 100)
-        small = (ratios < 1e-3) & ~settled & _fits(problem, point.x + 60 * axes.T)
+        small = (ratios < 1e-3) & ~settled & problem.chart.contains(point.x + 60 * axes.T)
         small &= (np.abs(axes.T) < 0.1 * np.maximum(np.abs(point.x), 1)).all(axis=1)
         if not (redo := large | small).any():
             break
@@ -76,10 +76,6 @@ def full_curvature(
     return Curvature(axes / step, matrix / step**2, kept)
 
 
-def _fits(problem: Problem, points: Floats) -> Mask:
-    return ((points >= problem.chart.lower) & (points <= problem.chart.upper)).all(axis=1)
-
-
 def _bends(problem: Problem, point: Point, moves: Floats, precise: bool) -> Floats:
     """move' (minus the Hessian) move, for each row."""
     if not len(moves):
@@ -89,7 +85,7 @@ def _bends(problem: Problem, point: Point, moves: Floats, precise: bool) -> Floa
     if not precise:
         return -2 * (ahead - moves @ point.gradient)
     # Beside a bound, half the step and the gradient cancel the cubic term instead.
-    centred = _fits(problem, x - moves)
+    centred = problem.chart.contains(x - moves)
     other = problem.values(list(x + np.where(centred, -1, 0.5)[:, None] * moves)) - point.value
     return -np.where(centred, ahead + other, 16 * other - 2 * ahead - 6 * moves @ point.gradient)
 
@@ -105,7 +101,7 @@ def _from_gradients(
     columns = []
     for move in axes.T:
         change = _gradient_change(problem, point, move)
-        if precise and _fits(problem, (point.x - move)[None])[0]:
+        if precise and problem.chart.contains((point.x - move)[None])[0]:
             change = (change - _gradient_change(problem, point, -move)) / 2
         columns.append(change @ axes)
     matrix = np.array(columns).reshape(len(columns), len(columns))

@@ -86,8 +86,8 @@ class Differencer:
             factors[small] = np.minimum(factors, headroom)[small]
             # At the edge of the function's domain, use the side that works.
             turn = broken & ~one_sided & (finite[-1] | (not self.centred))
-            turn &= self._within(x - 2 * axes.T)
-            keep = broken & ~one_sided & finite[0] & self._within(x + 2 * axes.T)
+            turn &= self.chart.contains(x - 2 * axes.T)
+            keep = broken & ~one_sided & finite[0] & self.chart.contains(x + 2 * axes.T)
             factors[broken] = np.where(turn, -1.0, np.where(keep, 1.0, 0.01))[broken]
             one_sided |= turn | keep
             settled |= broken | large
@@ -104,15 +104,12 @@ class Differencer:
         ahead = np.where(axes > 0, (self.chart.upper - x)[:, None], (x - self.chart.lower)[:, None])
         return np.where(axes == 0, np.inf, np.minimum(ahead / 2, reach) / np.abs(axes)).min(axis=0)
 
-    def _within(self, points: Floats) -> Mask:
-        return ((points >= self.chart.lower) & (points <= self.chart.upper)).all(axis=1)
-
     def _evaluate(
         self, x: Floats, axes: Floats, one_sided: Mask, robust: bool
     ) -> tuple[Differences, Mask]:
         points, coefficients = [x + axes.T], np.ones((1, len(x)))
         if self.centred:
-            one_sided = one_sided | ~self._within(x - axes.T)
+            one_sided = one_sided | ~self.chart.contains(x - axes.T)
             points.append(x + np.where(one_sided, 2, -1)[:, None] * axes.T)
             coefficients = np.array([np.where(one_sided, 2.0, 0.5), np.full(len(x), -0.5)])
         clipped = np.clip(points, self.chart.lower, self.chart.upper)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +11,17 @@ from rvs_fast.arrays import Floats, as_count, frozen
 from rvs_fast.errors import InputError, listing
 from rvs_fast.optimize.linalg import bounded_step, quadratic_form
 from rvs_fast.optimize.linesearch import Trial, line_search
-from rvs_fast.optimize.methods import Marquardt, Method, papers_matrix
+from rvs_fast.optimize.methods import Method, papers_matrix
 from rvs_fast.optimize.problem import Point, Problem, rounding
 from rvs_fast.optimize.verdict import Examiner, stall_reason
 from rvs_fast.progress import Progress
 
 DEFAULT_ITERATIONS = 1000
 MOST_EXAMINATIONS = 40
-MOST_REBASES = 12
+SADDLE = (
+    "stopped at a saddle point or on a plateau, not at a maximum: the likelihood is higher "
+    "nearby. Use method='auto', or start elsewhere"
+)
 
 
 class Iteration(NamedTuple):
@@ -102,9 +105,13 @@ class Driver:
 
     def _outcome(self, status: str, message: str) -> Outcome:
         recorded = self.history[-1]
-        last = self._entry(recorded.iteration, recorded.step_length)._replace(n_eval=recorded.n_eval)
+        last = self._entry(recorded.iteration, recorded.step_length)._replace(
+            n_eval=recorded.n_eval
+        )
         metric = self.metric if self.measured is None else self.measured
-        return Outcome(self.problem, self.point, metric, status, message, (*self.history[:-1], last))
+        return Outcome(
+            self.problem, self.point, metric, status, message, (*self.history[:-1], last)
+        )
 
     def _begin(self) -> None:
         problem, params = self.problem, self.problem.chart.params(self.start)
@@ -172,8 +179,8 @@ class Driver:
         if self.problem.chart.strained(self.point.x) and len(self.history) > self.first_entries:
             raise Stop("failed", "the coordinates became singular; simplify the random effects")
         if self.escape is not None:
-            trial, self.escape = self.escape, None
-            if self._move(trial):
+            higher, self.escape = self.escape, None
+            if self._move(higher):
                 return
         trial = line_search(self.problem, self.point, self._step(), self.method.adaptive)
         if trial is not None and self._move(trial):
@@ -223,7 +230,7 @@ class Driver:
         assert self.measured is not None
         by_hessian = self._criterion(self.measured)
         if adaptive:
-            # Once the Hessian is known a further step is cheap, so it aims at tol in every direction.
+            # With the Hessian known a further step is cheap, so aim at tol in every direction.
             may_step = fresh and not stuck and tol < 0.01 and not self._out_of_iterations()
             close = by_hessian < (tol / m if may_step else tol)
             done = close and (settled or stuck or by_hessian < 1e-6 * tol)
@@ -268,7 +275,9 @@ class Driver:
     def _converged(self) -> Stop:
         chart = self.problem.chart
         bound = np.array(chart.names)[chart.at_bound(self.point.x)]
-        return Stop("converged", "converged" + (f", at a bound: {listing(bound)}" if len(bound) else ""))
+        return Stop(
+            "converged", "converged" + (f", at a bound: {listing(bound)}" if len(bound) else "")
+        )
 
     def _stalled(self) -> Stop:
         return Stop("failed", stall_reason(self.problem, self.point, self._step(), self.criterion))
@@ -289,9 +298,13 @@ class Driver:
         problem, point = self.problem, self.point
         penalty = problem.penalty_at(problem.chart.params(point.x)) if problem.penalty else 0.0
         return Iteration(
-            iteration, frozen(problem.chart.report(point.x)), point.value + penalty + problem.objective.constant,
-            self.criterion, step_length, problem.objective.n_eval,
-        )  # fmt: skip
+            iteration,
+            frozen(problem.chart.report(point.x)),
+            point.value + penalty + problem.objective.constant,
+            self.criterion,
+            step_length,
+            problem.objective.n_eval,
+        )
 
     def _record(self, step_length: float) -> None:
         entry = self._entry(len(self.history), step_length)
@@ -305,49 +318,3 @@ class Driver:
             stop = True
         if stop:
             raise Stop("stopped", "stopped by the callback")
-
-
-def climb(
-    problem: Problem, make_method: Callable[[], Method], settings: Settings, start: Floats
-) -> Outcome:
-    """Runs the driver, and again from wherever the chart says that it could get further."""
-    outcome = Driver(problem, make_method(), settings).run(start)
-    settled: Outcome | None = None
-    for _ in range(MOST_REBASES):
-        if outcome.status not in ("converged", "failed"):
-            break
-        problem, converged = outcome.problem, outcome.status == "converged"
-        if settled and converged and outcome.point.value < settled.point.value + 1e-3:
-            break
-        settled = outcome if converged else settled
-        with np.errstate(all="ignore"):
-            offer = problem.chart.rebase(outcome.point.x, converged, problem.full_score)
-        if offer is None:
-            break
-        moved = Problem(problem.objective, offer[0], problem.penalty)
-        with np.errstate(all="ignore"):
-            value = moved.value(offer[1])
-            if not (value > outcome.point.value - 3e-3 and moved.point(offer[1], value).finite):
-                break
-        outcome = Driver(moved, make_method(), settings, outcome.history).run(offer[1])
-    if settled and outcome.status == "failed" and outcome.point.value < settled.point.value + 3e-3:
-        return settled
-    return outcome
-
-
-def second_opinion(failed: Outcome, settings: Settings, start: Floats) -> Outcome:
-    """A dead end may be the path's fault, so try Newton's path, where that is affordable."""
-    if failed.status != "failed" or len(start) > 15:
-        return failed
-    first = failed.problem
-    problem = Problem(first.objective, first.chart, first.penalty)
-    limited = replace(settings, max_iter=min(settings.max_iter or 60, 60), callback=None)
-    other = Driver(problem, Marquardt(), limited).run(start)
-    better = other.status == "converged" and other.point.value > failed.point.value + 0.01
-    return other if better else failed
-
-
-SADDLE = (
-    "stopped at a saddle point or on a plateau, not at a maximum: the likelihood is higher "
-    "nearby. Use method='auto', or start elsewhere"
-)

@@ -15,10 +15,11 @@ from rvs_fast.objectives.local import PythonObjective
 from rvs_fast.objectives.weights import Weighting
 from rvs_fast.objectives.workers import Bound, Workers
 from rvs_fast.optimize.arguments import make_chart
-from rvs_fast.optimize.driver import Driver, Iteration, Settings, second_opinion
+from rvs_fast.optimize.driver import Driver, Iteration, Settings
 from rvs_fast.optimize.methods import make_method
 from rvs_fast.optimize.penalty import Penalty, QuadraticPenalty, SmoothPenalty
 from rvs_fast.optimize.problem import Problem
+from rvs_fast.optimize.restarts import second_opinion
 from rvs_fast.threads import thread_count
 
 

@@ -57,7 +57,9 @@ class Examiner:
         if not np.isfinite(measured.matrix).all():
             return Verdict()
         # With few subjects, G alone cannot single out the level direction.
-        if not settled and (verdict := self.run_off(point.information + measured.in_coordinates(metric))):
+        if not settled and (
+            verdict := self.run_off(point.information + measured.in_coordinates(metric))
+        ):
             return verdict
         curvature = measured.in_coordinates(metric, definite=True)
         flat: list[str] = []
@@ -73,7 +75,9 @@ class Examiner:
         if flat and not self.few and self._strengths().max() > 3:
             return Verdict()  # the top of a ridge has no such slope
         if flat:
-            return Verdict(problem=_unidentified(sorted(set(flat), key=self.problem.chart.names.index)))
+            return Verdict(
+                problem=_unidentified(sorted(set(flat), key=self.problem.chart.names.index))
+            )
         return Verdict(curvature, concave=np.linalg.eigvalsh(measured.matrix)[0] > -WEAK_CURVATURE)
 
     def run_off(self, curvature: Floats) -> Verdict | None:
@@ -90,7 +94,9 @@ class Examiner:
         for candidate in [*(level @ (path @ level) for path in journeys), *level.T, *-level.T]:
             direction = np.zeros(len(x))
             direction[kept] = scales[kept] * candidate / max(np.abs(candidate).max(), 1e-300)
-            if not direction.any() or not np.array_equal(self._at(4 * direction), x + 4 * direction):
+            if not direction.any() or not np.array_equal(
+                self._at(4 * direction), x + 4 * direction
+            ):
                 continue
             if min(self._change(direction), self._change(4 * direction)) < -self.slack:
                 continue
@@ -102,7 +108,7 @@ class Examiner:
         return None
 
     def _scan_back(self, direction: Floats) -> bool:
-        """Whether the plateau ends behind us; a hill, if there is one, lies just before the edge."""
+        """Whether the plateau ends behind us; any hill lies just before that edge."""
         level, fallen = 0.0, 1.0
         while self._change(-fallen * direction) > -CLEAR_FALL:
             level, fallen = fallen, 2 * fallen
@@ -174,7 +180,9 @@ class Examiner:
             change = self._change(move)
             if change < -20 * CLEAR_FALL:
                 long = length
-            elif change < -CLEAR_FALL or length > 1e7 or (self._at(move) == self._at(2 * move)).all():
+            elif (
+                change < -CLEAR_FALL or length > 1e7 or (self._at(move) == self._at(2 * move)).all()
+            ):
                 break
             else:
                 short = length
@@ -182,7 +190,7 @@ class Examiner:
         return move, change
 
     def _shape(self, direction: Floats, curvature: Floats, regular: bool) -> str:
-        """One of "falls", "level", "bounded", and "ridge" where the others can make up for a move."""
+        """One of "falls", "level", "bounded", or "ridge" if others can make up for a move."""
         move, change = self._walk(direction)
         x = self._at(move)
         if change > -CLEAR_FALL:
@@ -201,7 +209,7 @@ class Examiner:
         return "ridge"
 
     def _climb_across(self, x: Floats, direction: Floats, curvature: Floats) -> Floats | None:
-        """Newton steps at right angles to the direction, until the point's own height is regained."""
+        """Newton steps across the direction, until the point's own height is regained."""
         scales = 1 / np.sqrt(curvature.diagonal()[self.kept])
         turn = np.linalg.svd((direction[self.kept] / scales)[None])[2]
         across = np.zeros((len(x), len(turn) - 1))
@@ -249,7 +257,10 @@ def stall_reason(problem: Problem, point: Point, step: Floats, criterion: float)
     """Why no step gains although the gradient says that one should."""
     scales = scaled_eigen(point.information)[2]
     names = listing(problem.chart.involved(point.x, step, scales)) if step.any() else "no parameter"
-    if max(criterion, quadratic_form(point.information, point.gradient, point.free) / len(step)) < 0.1:
+    if (
+        max(criterion, quadratic_form(point.information, point.gradient, point.free) / len(step))
+        < 0.1
+    ):
         return (
             f"numerical error stopped progress at criterion {criterion:.2g}. Compute the "
             "likelihood more precisely or raise tol; conservative_conf_int() allows for the gap"

@@ -59,11 +59,16 @@ def _time_axis(fit: FittedModel, time: str | None) -> Axis:
     sample = fit._study.sample
     axes = dict(sample.origin.axes) or ({} if sample.time is None else {"time": sample.time})
     starts = sample.subjects.starts
-    axes.setdefault("visit", sample.unsort(np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts)) + 1.0))
+    axes.setdefault(
+        "visit",
+        sample.unsort(np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts)) + 1.0),
+    )
     check_choice("time", time or next(iter(axes)), list(axes))
     if time is None:  # the first that changes within a subject
         same_subject = np.diff(sample.subject[sample.order]) == 0
-        varying = (k for k, v in axes.items() if (np.diff(v[sample.order]) != 0)[same_subject].any())
+        varying = (
+            k for k, v in axes.items() if (np.diff(v[sample.order]) != 0)[same_subject].any()
+        )
         time = next(varying, next(iter(axes)))
     return Axis(literal(time), axes[time])
 
@@ -73,7 +78,9 @@ def _response(fit: FittedModel) -> str:
     return literal(encoder.formula.show(encoder.formula.response)) if encoder else "response"
 
 
-def _figure(rows: int, columns: int, size: tuple[float, float], **shared: bool) -> tuple[Figure, Any]:
+def _figure(
+    rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, Any]:
     made = Figure(figsize=size, layout="constrained")
     panels = made.subplots(rows, columns, squeeze=False, **shared).ravel()
     for panel in panels:
@@ -101,17 +108,34 @@ def _trajectories(fit: FittedModel, axis: Axis, subjects: Any) -> Figure:
     height = -(-len(chosen) // columns)
     size = (max(2.4 * columns, 7), max(2.0 * height + 0.6, 4))
     made, panels = _figure(height, columns, size, sharex=True, sharey=True)
-    fixed_cov = np.nan_to_num(fit._covariance("hessian", False))[: study.layout.n_fixed, : study.layout.n_fixed]
-    shown = np.flatnonzero(np.isin(rows.subject, chosen)) if grouped else _thinned(len(rows.subject))
+    fixed_cov = np.nan_to_num(fit._covariance("hessian", False))[
+        : study.layout.n_fixed, : study.layout.n_fixed
+    ]
+    shown = (
+        np.flatnonzero(np.isin(rows.subject, chosen)) if grouped else _thinned(len(rows.subject))
+    )
     shown = shown[np.argsort(axis.values[shown], kind="stable")]
     rows, time = rows.take(shown), axis.values[shown]
     mean, variance = predict(study, fit.params, fixed_cov, rows, True, False)
     population, margin = rows.fixed @ fit.params[: study.layout.n_fixed], 1.96 * np.sqrt(variance)
     for panel, subject in zip(panels, chosen, strict=False):
         own = (rows.subject == subject) | (not grouped)
-        panel.plot(time[own], population[own], color=GREY, linestyle="--" if grouped else "", marker=None if grouped else "_")
+        panel.plot(
+            time[own],
+            population[own],
+            color=GREY,
+            linestyle="--" if grouped else "",
+            marker=None if grouped else "_",
+        )
         if grouped:
-            panel.fill_between(time[own], (mean - margin)[own], (mean + margin)[own], color=BLUE, alpha=0.15, linewidth=0)
+            panel.fill_between(
+                time[own],
+                (mean - margin)[own],
+                (mean + margin)[own],
+                color=BLUE,
+                alpha=0.15,
+                linewidth=0,
+            )
             panel.plot(time[own], mean[own], color=BLUE, marker="_" if own.sum() == 1 else "")
             panel.set_title(literal(rows.labels[subject])[:30], fontsize=9)
         _mark_rows(panel, time[own], rows.lower[own], rows.upper[own])
@@ -121,13 +145,20 @@ def _trajectories(fit: FittedModel, axis: Axis, subjects: Any) -> Figure:
         "measured": MEASURED,
         "below limit": {**CENSORED, "marker": "v"} if study.counts.left else None,
         "above limit": {**CENSORED, "marker": "^"} if study.counts.right else None,
-        "interval": {"color": ORANGE, "marker": "|", "linestyle": ""} if study.counts.interval else None,
+        "interval": {"color": ORANGE, "marker": "|", "linestyle": ""}
+        if study.counts.interval
+        else None,
         "limit": LIMIT if study.counts.left + study.counts.right else None,
         "subject's fit, 95% band": {"color": BLUE} if grouped else None,
         "population": {"color": GREY, "linestyle": "--"},
     }
     handles = [Line2D([], [], label=label, **style) for label, style in legend.items() if style]
-    made.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), columns + 2), frameon=False)
+    made.legend(
+        handles=handles,
+        loc="outside upper center",
+        ncols=min(len(handles), columns + 2),
+        frameon=False,
+    )
     made.supxlabel(axis.name)
     made.supylabel(_response(fit))
     return made
@@ -161,14 +192,32 @@ def _residuals(fit: FittedModel, axis: Axis) -> Figure:
         axis.name + " ": axis.values,
     }
     shown = _thinned(len(residuals))
-    measured, censored = (shown[(rows.lower == rows.upper)[shown] == flag] for flag in (True, False))
+    measured, censored = (
+        shown[(rows.lower == rows.upper)[shown] == flag] for flag in (True, False)
+    )
     for panel, (label, values) in zip(panels, horizontal.items(), strict=True):
-        panel.plot(values[measured], residuals[measured], ".", color=BLUE, alpha=0.5, label="measured")
-        panel.plot(values[censored], residuals[censored], ".", color=ORANGE, alpha=0.5, label="censored (one random draw)")
-        panel.axline((0, 0) if panel is panels[0] else (values.mean(), 0), slope=float(panel is panels[0]), color="black", linewidth=0.8)
+        panel.plot(
+            values[measured], residuals[measured], ".", color=BLUE, alpha=0.5, label="measured"
+        )
+        panel.plot(
+            values[censored],
+            residuals[censored],
+            ".",
+            color=ORANGE,
+            alpha=0.5,
+            label="censored (one random draw)",
+        )
+        panel.axline(
+            (0, 0) if panel is panels[0] else (values.mean(), 0),
+            slope=float(panel is panels[0]),
+            color="black",
+            linewidth=0.8,
+        )
         panel.set_xlabel(label)
     panels[0].set_ylabel("decorrelated residual")
-    made.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    made.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
     return made
 
 
@@ -192,24 +241,48 @@ def _censoring(fit: FittedModel, axis: Axis) -> Figure:
     sizes = np.bincount(bins)
     time = np.bincount(bins, axis.values) / sizes
     made, (panel,) = _figure(1, 1, (7, 3.8))
-    sides = (("below", 1, rows.lower, rows.upper, BLUE), ("above", -1, rows.upper, rows.lower, ORANGE))
+    sides = (
+        ("below", 1, rows.lower, rows.upper, BLUE),
+        ("above", -1, rows.upper, rows.lower, ORANGE),
+    )
     for name, sign, far_end, limit, colour in sides:
         censored = np.isinf(far_end) & np.isfinite(limit)
         if not censored.any():
             continue
-        chance = ndtr((_row_limits(sign * limit, censored, sign * far_end) - sign * mean) / np.sqrt(variance))
+        chance = ndtr(
+            (_row_limits(sign * limit, censored, sign * far_end) - sign * mean) / np.sqrt(variance)
+        )
         expected = np.bincount(bins, chance) / sizes
         margin = 1.96 * np.sqrt(np.bincount(bins, chance * (1 - chance))) / sizes
-        panel.fill_between(time, np.maximum(expected - margin, 0), np.minimum(expected + margin, 1), color=colour, alpha=0.15, linewidth=0)
-        panel.plot(time, expected, color=colour, label=f"{name} limit: predicted, approximate 95% band")
-        panel.plot(time, np.bincount(bins, censored) / sizes, "o", color=colour, label=f"{name} limit: observed")
+        panel.fill_between(
+            time,
+            np.maximum(expected - margin, 0),
+            np.minimum(expected + margin, 1),
+            color=colour,
+            alpha=0.15,
+            linewidth=0,
+        )
+        panel.plot(
+            time, expected, color=colour, label=f"{name} limit: predicted, approximate 95% band"
+        )
+        panel.plot(
+            time,
+            np.bincount(bins, censored) / sizes,
+            "o",
+            color=colour,
+            label=f"{name} limit: observed",
+        )
     if panel.lines:
         made.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     else:
-        panel.text(0.5, 0.5, "no rows are censored on one side", ha="center", transform=panel.transAxes)
+        panel.text(
+            0.5, 0.5, "no rows are censored on one side", ha="center", transform=panel.transAxes
+        )
     panel.set(xlabel=axis.name, ylabel="share censored")
     panel.set_ylim(bottom=0)
-    panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=None if panel.get_ylim()[1] < 0.1 else 0))
+    panel.yaxis.set_major_formatter(
+        PercentFormatter(1, decimals=None if panel.get_ylim()[1] < 0.1 else 0)
+    )
     return made
 
 
@@ -217,7 +290,9 @@ def _convergence(fit: FittedModel) -> Figure:
     made, panels = _figure(1, 2, (8, 3.2))
     steps = [entry.iteration for entry in fit.history]
     panels[0].plot(steps, [entry.loglike for entry in fit.history], "o-", color=BLUE)
-    panels[1].semilogy(steps, [max(entry.criterion, 1e-16) for entry in fit.history], "o-", color=BLUE)
+    panels[1].semilogy(
+        steps, [max(entry.criterion, 1e-16) for entry in fit.history], "o-", color=BLUE
+    )
     for panel, label in zip(panels, ("log-likelihood", "stopping criterion"), strict=True):
         panel.set(xlabel="iteration", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))

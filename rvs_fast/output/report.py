@@ -11,19 +11,28 @@ from rvs_fast.output.writing import write_text
 CAPTIONS = {
     "trajectories": ("Trajectories", "Subjects range from the least censored to the most."),
     "residuals": ("Residuals", "Under the model these are independent and standard normal."),
-    "censoring": ("Share censored", "Points far outside the band suggest a wrong mean or variance."),
-    "convergence": ("Convergence", "The criterion is the numerical error over the statistical error."),
+    "censoring": (
+        "Share censored",
+        "Points far outside the band suggest a wrong mean or variance.",
+    ),
+    "convergence": (
+        "Convergence",
+        "The criterion is the numerical error over the statistical error.",
+    ),
 }
 PAGE = """<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title>
 <style>
-body {{ font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }}
-table {{ border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }}
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c;
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }}
+table {{ border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums;
+        display: block; overflow-x: auto; }}
 th, td {{ padding: 0.15rem 0.8rem; vertical-align: top; }}
 thead th {{ border-bottom: 1px solid #777; }}
 img {{ max-width: 100%; }}
@@ -44,6 +53,11 @@ def write_report(fit: FittedModel, path: str | os.PathLike[str], time: str | Non
     for kind, (heading, caption) in CAPTIONS.items():
         if fit._study.local or kind == "convergence":
             image = b64encode(draw(fit, kind, time, None).png()).decode()
-            figures.append(f'<h2>{heading}</h2>\n<p>{caption}</p>\n<img alt="{heading}" src="data:image/png;base64,{image}">')
+            figures.append(
+                f"<h2>{heading}</h2>\n<p>{caption}</p>\n"
+                f'<img alt="{heading}" src="data:image/png;base64,{image}">'
+            )
     title = escape(fit.formula or "Model report")
-    write_text(path, PAGE.format(title=title, summary=fit.summary().html, figures="\n".join(figures)))
+    write_text(
+        path, PAGE.format(title=title, summary=fit.summary().html, figures="\n".join(figures))
+    )

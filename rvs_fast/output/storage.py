@@ -61,7 +61,10 @@ def save(fit: FittedModel, path: str | os.PathLike[str], include_data: bool) -> 
         "names": fit.names,
         "params": fit.params.tolist(),
         "at_bound": fit.at_bound.tolist(),
-        **{name: json_ready(getattr(fit, name)) for name in (*TEXTS_AND_COUNTS, *FIGURES, "accuracy_warning")},
+        **{
+            name: json_ready(getattr(fit, name))
+            for name in (*TEXTS_AND_COUNTS, *FIGURES, "accuracy_warning")
+        },
         "cov": {kind: json_ready(fit._covariance(kind, False)) for kind in KINDS},
         "history": [json_ready(list(entry)) for entry in fit.history],
         "counts": study.counts._asdict(),
@@ -99,22 +102,30 @@ def _encoder_record(encoder: Encoder) -> dict[str, Any]:
         "columns": encoder.formula.columns,
         "kinds": encoder.kinds,
         "residual_by": encoder.residual_by,
-        "reading": {name: _tagged(dict(v) if name in ("recode", "units") else v) for name, v in vars(encoder.reading).items()},
+        "reading": {
+            name: _tagged(dict(v) if name in ("recode", "units") else v)
+            for name, v in vars(encoder.reading).items()
+        },
         "terms": [
             {"names": terms.names, "levels": _tagged(terms.levels), "learnt": _tagged(terms.learnt)}
-            for terms in (encoder.fixed, *encoder.random) if terms
+            for terms in (encoder.fixed, *encoder.random)
+            if terms
         ],
-    }  # fmt: skip
+    }
 
 
 def _data_record(study: Study) -> dict[str, Any]:
     rows, origin = study.rows(), study.sample.origin
-    arrays = {name: None if value is None else json_ready(value) for name, value in vars(rows).items()}
+    arrays = {
+        name: None if value is None else json_ready(value) for name, value in vars(rows).items()
+    }
     index = origin.index
     return {
         **arrays,
         "labels": _tagged(rows.labels.tolist()),
-        "index": None if index is None else {"names": _tagged(list(index.names)), "labels": _tagged(index.tolist())},
+        "index": None
+        if index is None
+        else {"names": _tagged(list(index.names)), "labels": _tagged(index.tolist())},
         "used": json_ready(origin.used),
         "axes": {name: json_ready(values) for name, values in origin.axes.items()},
     }
@@ -144,7 +155,9 @@ def load(path: str | os.PathLike[str], trust_formula: bool = False) -> SavedFit:
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise InputError(f"the saved fit {path} is damaged ({type(error).__name__}: {error})") from None
+        raise InputError(
+            f"the saved fit {path} is damaged ({type(error).__name__}: {error})"
+        ) from None
 
 
 def _array(values: Any, *shape: int, blank: float = math.nan) -> Floats:
@@ -154,10 +167,15 @@ def _array(values: Any, *shape: int, blank: float = math.nan) -> Floats:
 
 def _restore(record: dict[str, Any], trust_formula: bool) -> SavedFit:
     given = record["layout"]
-    names = {key: tuple(map(str, given[key])) for key in ("fixed_names", "random_names", "noise_names")}
+    names = {
+        key: tuple(map(str, given[key])) for key in ("fixed_names", "random_names", "noise_names")
+    }
     layout = Layout(blocks=tuple(map(int, given["blocks"])), has_ar=bool(given["has_ar"]), **names)
     encoder = record["encoder"] and _restore_encoder(record["encoder"], layout, trust_formula)
-    counts, notes = Counts(**{k: int(v) for k, v in record["counts"].items()}), tuple(map(str, record["notes"]))
+    counts, notes = (
+        Counts(**{k: int(v) for k, v in record["counts"].items()}),
+        tuple(map(str, record["notes"])),
+    )
     study = Study(layout, counts, encoder, notes, None, None)
     if record["data"]:
         rows, origin = _restore_data(record["data"], layout)
@@ -167,17 +185,21 @@ def _restore(record: dict[str, Any], trust_formula: bool) -> SavedFit:
     check_finite(params, "params")
     layout.check(params)
     fit._set(
-        names=layout.names, params=params, at_bound=_array(record["at_bound"], size) > 0,
-        fixed=np.zeros(size, dtype=bool), n_subjects=counts.subjects,
+        names=layout.names,
+        params=params,
+        at_bound=_array(record["at_bound"], size) > 0,
+        fixed=np.zeros(size, dtype=bool),
+        n_subjects=counts.subjects,
         accuracy_warning=record["accuracy_warning"] and str(record["accuracy_warning"]),
         history=tuple(
-            Iteration(int(entry[0]), frozen(_array(entry[1], size)), *_array(entry[2:5], 3).tolist(), int(entry[5]))
-            for entry in record["history"]
+            Iteration._make([int(k), frozen(_array(x, size)), *_array(figures, 3).tolist(), int(n)])
+            for k, x, *figures, n in record["history"]
         ),
-        _covariances={kind: _array(record["cov"][kind], size, size) for kind in KINDS}, _study=study,
+        _covariances={kind: _array(record["cov"][kind], size, size) for kind in KINDS},
+        _study=study,
         **{name: kind(record[name]) for name, kind in TEXTS_AND_COUNTS.items()},
         **{name: float(_array(record[name])) for name in FIGURES},
-    )  # fmt: skip
+    )
     return fit
 
 
@@ -188,14 +210,23 @@ def _restore_encoder(record: dict[str, Any], layout: Layout, trust_formula: bool
         Terms(text, tuple(saved["names"]), _untagged(saved["levels"]), _untagged(saved["learnt"]))
         for text, saved in zip(texts, record["terms"], strict=True)
     ]
-    if not (trust_formula or (all(part.is_plain() for part in terms) and is_plain(formula.ar_time or "0"))):
+    if not (
+        trust_formula
+        or (all(part.is_plain() for part in terms) and is_plain(formula.ar_time or "0"))
+    ):
         raise InputError(
             f"the saved formula {formula.text!r} could run code when predicting; "
             "if you trust the file, load it with trust_formula=True"
         )
     reading = Reading.of({name: _untagged(value) for name, value in record["reading"].items()})
     encoder = Encoder(
-        formula, reading, tuple(record["kinds"]), record["residual_by"], layout.noise_names, terms[0], tuple(terms[1:])
+        formula,
+        reading,
+        tuple(record["kinds"]),
+        record["residual_by"],
+        layout.noise_names,
+        terms[0],
+        tuple(terms[1:]),
     )
     if encoder.layout != layout:
         raise ValueError("the formula does not match the parameters")
@@ -205,7 +236,9 @@ def _restore_encoder(record: dict[str, Any], layout: Layout, trust_formula: bool
 def _restore_data(record: dict[str, Any], layout: Layout) -> tuple[Rows, Origin]:
     """The kernels trust their arrays, so every shape and code is checked."""
     count = len(record["lower"])
-    labels = np.array(record["labels"], dtype=object if isinstance(record["labels"][0], str) else None)
+    labels = np.array(
+        record["labels"], dtype=object if isinstance(record["labels"][0], str) else None
+    )
 
     def codes(name: str, size: int) -> Any:
         values = np.array(record[name], dtype=np.int64).reshape(count)
@@ -219,17 +252,27 @@ def _restore_data(record: dict[str, Any], layout: Layout) -> tuple[Rows, Origin]
         return values
 
     rows = Rows(
-        _array(record["lower"], count, blank=-math.inf), _array(record["upper"], count, blank=math.inf),
-        numbers("fixed", layout.n_fixed), numbers("random", layout.n_random),
-        numbers("time") if layout.has_ar else None, codes("subject", len(labels)), labels.reshape(len(labels)),
+        _array(record["lower"], count, blank=-math.inf),
+        _array(record["upper"], count, blank=math.inf),
+        numbers("fixed", layout.n_fixed),
+        numbers("random", layout.n_random),
+        numbers("time") if layout.has_ar else None,
+        codes("subject", len(labels)),
+        labels.reshape(len(labels)),
         codes("noise_group", layout.n_noise) if layout.noise_names else None,
-    )  # fmt: skip
+    )
     check_bounds(rows.lower, rows.upper, lambda places: f"saved row {places[0]}")
     used = None if record["used"] is None else np.array(record["used"], dtype=bool)
     index = None
     if saved := record["index"]:
-        index = pd.Index([tuple(label) if isinstance(label, list) else label for label in saved["labels"]])
+        index = pd.Index(
+            [tuple(label) if isinstance(label, list) else label for label in saved["labels"]]
+        )
         index = index.set_names(saved["names"])
-    if (used is not None and used.sum() != count) or (index is not None and len(index) != (count if used is None else len(used))):
+    if (used is not None and used.sum() != count) or (
+        index is not None and len(index) != (count if used is None else len(used))
+    ):
         raise ValueError("the index does not match the rows")
-    return rows, Origin(index, used, {str(name): _array(values, count) for name, values in record["axes"].items()})
+    return rows, Origin(
+        index, used, {str(name): _array(values, count) for name, values in record["axes"].items()}
+    )

@@ -33,7 +33,9 @@ def write_text(path: str | os.PathLike[str], content: str) -> None:
 
 def _as_text(cell: object) -> object:
     """An apostrophe stops a spreadsheet from running a cell as a formula."""
-    risky = isinstance(cell, str) and (cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS))
+    risky = isinstance(cell, str) and (
+        cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS)
+    )
     return f"'{cell}" if risky else cell
 
 

@@ -9,14 +9,22 @@ import pytest
 import rvs_fast as rvs
 
 SAMPLE = rvs.simulate_paper("re", 25).round(3)
-SAMPLE = SAMPLE.assign(id="é" + SAMPLE.id.astype(str), y=np.where(SAMPLE.cens, "<2.0", SAMPLE.y.astype(str)))
+SAMPLE = SAMPLE.assign(
+    id="é" + SAMPLE.id.astype(str), y=np.where(SAMPLE.cens, "<2.0", SAMPLE.y.astype(str))
+)
 TEXT = SAMPLE.to_csv(index=False, lineterminator="\n")
 EUROPEAN = TEXT.replace(",", ";").replace(".", ",")
 FORMULA = "y ~ t + x + (1 | id)"
 
 
 def params(source, formula=FORMULA, **options):
-    return rvs.CensoredLMM(formula, io.BytesIO(source) if isinstance(source, bytes) else source, **options).fit().params
+    return (
+        rvs.CensoredLMM(
+            formula, io.BytesIO(source) if isinstance(source, bytes) else source, **options
+        )
+        .fit()
+        .params
+    )
 
 
 VARIANTS = {
@@ -74,7 +82,9 @@ def test_several_sheets_need_a_choice(tmp_path):
     assert len(rvs.read_table(path, sheet="new")) == len(SAMPLE)
 
 
-@pytest.mark.parametrize("ids", [["01", "1"], ["1.1", "1.10"], ["9007199254740993", "9007199254740992"], ["1e1", "10"]])
+@pytest.mark.parametrize(
+    "ids", [["01", "1"], ["1.1", "1.10"], ["9007199254740993", "9007199254740992"], ["1e1", "10"]]
+)
 def test_similar_ids_stay_different_subjects(ids):
     data = SAMPLE.assign(id=np.resize(ids, len(SAMPLE))).to_csv(index=False)
     assert rvs.CensoredLMM(FORMULA, io.StringIO(data)).counts.subjects == 2
@@ -82,9 +92,12 @@ def test_similar_ids_stay_different_subjects(ids):
 
 def test_labels_that_differ_in_case_need_a_choice():
     data = TEXT.replace("é1,", "É1,", 1)
-    with pytest.raises(rvs.InputError, match=r"differ only in letter case: 'É1' \(line 2\)"):
+    with pytest.raises(rvs.InputError, match=r"differ only in letter case.*'É1' \(line 2\)"):
         params(data.encode())
-    counts = [rvs.CensoredLMM(FORMULA, io.StringIO(data), case=case).counts.subjects for case in ("merge", "distinct")]
+    counts = [
+        rvs.CensoredLMM(FORMULA, io.StringIO(data), case=case).counts.subjects
+        for case in ("merge", "distinct")
+    ]
     assert counts == [25, 26]
 
 
@@ -98,6 +111,8 @@ def test_labels_that_differ_in_case_need_a_choice():
         (b'id,t,x,y\n1,0,0,1\n1,1,0,"2\n1,2,0,3\n1,3,0,4\n', "line 3.*unclosed quote"),
         (b"id,t,t,x,y\n1,0,0,1,1\n", "more than one column is named 't'"),
         (b"id;t;x;y\n1;0;0;1.234\n1;1;1;980\n", r"'1.234' \(line 2\).*decimal"),
+        (b"id,t,x,y\n1,0,0,1\n1,1,0,2\nTotal,1,0,3\n", "line 4 starts with 'Total'"),
+        (TEXT.encode().replace(b"\n", b"\n\xe9", 1), "stray byte on line 2"),
         (b"PK\x03\x04 broken", "cannot read"),
         (b"\x1f\x8b broken", "cannot read"),
         (bytes(range(256)), "not text"),
@@ -120,7 +135,10 @@ def test_every_coding_reproduces_the_reference(reference, reference_fits, tmp_pa
     data, expected = pd.read_csv(reference / "uti.csv"), reference_fits["uti_both"]
     code, options = data.pop("RNAcens"), {"convention": coding, "cens": "CENS"}
     if coding == "text":
-        data["RNA"], options = code.map({0: "", 1: "<", 2: ">"}) + data.RNA.map("{:.0f}".format, na_action="ignore"), {}
+        data["RNA"], options = (
+            code.map({0: "", 1: "<", 2: ">"}) + data.RNA.map("{:.0f}".format, na_action="ignore"),
+            {},
+        )
     elif coding == "interval2":
         data["high"], data["RNA"] = data.RNA.mask(code == 2), data.RNA.mask(code == 1)
         options = {"convention": coding, "limit": "high"}

@@ -80,7 +80,9 @@ def test_a_score_interval_is_the_regions_projection(result, index):
 def test_a_score_interval_takes_fewer_gradients_than_the_hessian():
     x, y = logit_data(20_000, 40)
     calls = []
-    result = rvs.maximize(logit, np.zeros(40), (x, y), score=lambda *a: calls.append(1) or logit_score(*a))
+    result = rvs.maximize(
+        logit, np.zeros(40), (x, y), score=lambda *a: calls.append(1) or logit_score(*a)
+    )
     calls.clear()
     interval = result.score_interval(5)
     assert len(calls) < 20
@@ -92,9 +94,13 @@ def test_a_profile_interval_matches_the_closed_form():
     result = rvs.maximize(lambda p: normal(y, *p), [0, 1], bounds=[None, (1e-9, None)], tol=1e-8)
     critical = stats.chi2.ppf(0.95, 1)
     half_width = np.sqrt(y.var() * np.expm1(critical / 25))
-    np.testing.assert_allclose(result.profile_interval(0), y.mean() + np.array([-1, 1]) * half_width, atol=1e-3)
+    np.testing.assert_allclose(
+        result.profile_interval(0), y.mean() + np.array([-1, 1]) * half_width, atol=1e-3
+    )
     for variance in result.profile_interval(1):
-        assert 2 * (result.loglike - normal(y, y.mean(), variance).sum()) == pytest.approx(critical, abs=0.01)
+        assert 2 * (result.loglike - normal(y, y.mean(), variance).sum()) == pytest.approx(
+            critical, abs=0.01
+        )
 
 
 def test_a_profile_interval_stops_at_a_bound():
@@ -103,7 +109,9 @@ def test_a_profile_interval_stops_at_a_bound():
     lower, upper = result.profile_interval(1)
     assert result.at_bound[1]
     assert lower == 0
-    assert 2 * (result.loglike - normal(y, y.mean(), 1 + upper).sum()) == pytest.approx(3.841, abs=0.01)
+    assert 2 * (result.loglike - normal(y, y.mean(), 1 + upper).sum()) == pytest.approx(
+        3.841, abs=0.01
+    )
 
 
 def test_wald_delta_and_likelihood_ratio(result):
@@ -116,7 +124,10 @@ def test_wald_delta_and_likelihood_ratio(result):
     smaller = rvs.maximize(poisson, np.zeros(2), args=(X[:, :2], Y))
     test = result.lr_test(smaller)
     assert test == smaller.lr_test(result)
-    assert (test.statistic, test.df) == (pytest.approx(2 * (expected.llf - glm(X[:, :2]).llf), abs=1e-3), 1)
+    assert (test.statistic, test.df) == (
+        pytest.approx(2 * (expected.llf - glm(X[:, :2]).llf), abs=1e-3),
+        1,
+    )
     assert (result.aic, result.bic) == pytest.approx((expected.aic, expected.bic_llf))
     with pytest.raises(rvs.InputError, match="not nested"):
         result.lr_test(result)
@@ -131,7 +142,9 @@ def test_the_appendixs_example():
     distance = 10 * early.criterion
     assert distance == pytest.approx(4, rel=0.2)
     assert early.conservative_radius(rule="paper") == pytest.approx(18.307 + distance, abs=1e-3)
-    assert early.conservative_radius() == pytest.approx((18.307**0.5 + distance**0.5) ** 2, abs=1e-2)
+    assert early.conservative_radius() == pytest.approx(
+        (18.307**0.5 + distance**0.5) ** 2, abs=1e-2
+    )
     wide, exact = early.conservative_conf_int(), best.conf_int(kind="scores")
     slack = 0.1 * best.se("scores")
     assert ((wide[:, 0] < exact[:, 0] + slack) & (wide[:, 1] > exact[:, 1] - slack)).all()

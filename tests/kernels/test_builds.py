@@ -9,7 +9,9 @@ DATA = simulate(25, (1, 14), D=[[0.6, -0.1], [-0.1, 0.15]], ar=(0.5, 1.0))
 
 def model(n_random, has_ar):
     Z = np.vander(DATA.t, n_random, increasing=True) if n_random else None
-    return rvs.CensoredLMM.from_arrays(*censor(DATA.y), fixed_columns(DATA), DATA.id, Z, DATA.t if has_ar else None)
+    return rvs.CensoredLMM.from_arrays(
+        *censor(DATA.y), fixed_columns(DATA), DATA.id, Z, DATA.t if has_ar else None
+    )
 
 
 @pytest.mark.parametrize(("n_random", "has_ar"), [(0, 0), (1, 0), (2, 0), (3, 0), (0, 1), (1, 1)])
@@ -25,7 +27,9 @@ def test_every_build_agrees_with_the_scalar_one(every_build, monkeypatch, n_rand
 
 @pytest.mark.parametrize(("n_random", "has_ar"), [(2, 0), (0, 1), (1, 1)])
 def test_every_build_fits_and_predicts(every_build, n_random, has_ar):
-    analytic, differenced = (model(n_random, has_ar).fit(scores=kind) for kind in ("analytic", "differences"))
+    analytic, differenced = (
+        model(n_random, has_ar).fit(scores=kind) for kind in ("analytic", "differences")
+    )
     assert analytic.converged
     assert analytic.loglike == pytest.approx(differenced.loglike, abs=0.005)
     assert np.isfinite(analytic.residuals()).all()

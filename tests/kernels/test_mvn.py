@@ -15,7 +15,11 @@ pytestmark = pytest.mark.usefixtures("every_build")
 
 def exact_interval(lower, upper):
     with mp.workdps(80):
-        lower, upper = (mp.mpf(-upper), mp.mpf(-lower)) if lower + upper > 0 else (mp.mpf(lower), mp.mpf(upper))
+        lower, upper = (
+            (mp.mpf(-upper), mp.mpf(-lower))
+            if lower + upper > 0
+            else (mp.mpf(lower), mp.mpf(upper))
+        )
         return float(mp.log(mp.ncdf(upper) - mp.ncdf(lower)))
 
 
@@ -49,7 +53,9 @@ def test_the_error_estimate_holds_on_random_boxes():
     boxes = [random_box(rng, rng.integers(2, 13), rng.choice([0, 5])) for _ in range(120)]
     within = []
     for seed, (lower, upper, loadings) in enumerate(boxes):
-        found, error = rvs.mvn_logprob(lower, upper, one_factor_cov(loadings), seed=seed, return_error=True)
+        found, error = rvs.mvn_logprob(
+            lower, upper, one_factor_cov(loadings), seed=seed, return_error=True
+        )
         gap = abs(found - one_factor_logprob(lower, upper, loadings, 401))
         assert error <= 1e-3 and gap < 2e-3
         within.append(gap <= error)
@@ -68,12 +74,23 @@ def test_the_error_estimate_holds_on_random_boxes():
         ([-1e300, -1, -1e20], [0.5, 1e300, 1e20], 0.6),
         random_box(np.random.default_rng(0), 200),
     ],
-    ids=["far left", "far right", "narrow", "singular", "singular tail", "thin slab", "huge limits", "200"],
+    ids=[
+        "far left",
+        "far right",
+        "narrow",
+        "singular",
+        "singular tail",
+        "thin slab",
+        "huge limits",
+        "200",
+    ],
 )
 def test_hard_boxes(lower, upper, loadings):
     lower, upper, loadings = np.broadcast_arrays(lower, upper, loadings)
     expected = one_factor_logprob(lower.clip(-1e6), upper.clip(None, 1e6), loadings, 4001)
-    assert rvs.mvn_logprob(lower, upper, one_factor_cov(loadings)) == pytest.approx(expected, abs=0.002)
+    assert rvs.mvn_logprob(lower, upper, one_factor_cov(loadings)) == pytest.approx(
+        expected, abs=0.002
+    )
 
 
 def test_a_singular_matrix_and_empty_or_full_boxes():
@@ -86,9 +103,18 @@ def test_a_singular_matrix_and_empty_or_full_boxes():
 def test_scales_means_and_mirroring():
     rng = np.random.default_rng(1)
     lower, upper, loadings = random_box(rng, 7)
-    cov, scales, mean = one_factor_cov(loadings), 10.0 ** rng.uniform(-60, 60, 7), rng.normal(size=7)
+    cov, scales, mean = (
+        one_factor_cov(loadings),
+        10.0 ** rng.uniform(-60, 60, 7),
+        rng.normal(size=7),
+    )
     plain = rvs.mvn_logprob(lower, upper, cov)
-    moved = rvs.mvn_logprob((lower + mean) * scales, (upper + mean) * scales, cov * np.outer(scales, scales), mean * scales)
+    moved = rvs.mvn_logprob(
+        (lower + mean) * scales,
+        (upper + mean) * scales,
+        cov * np.outer(scales, scales),
+        mean * scales,
+    )
     assert moved == pytest.approx(plain, abs=1e-9)
     assert rvs.mvn_logprob(-upper, -lower, cov) == plain
 
@@ -99,7 +125,11 @@ def test_a_batch_equals_single_calls_at_any_thread_count():
     covs = np.array([one_factor_cov(rng.uniform(0, 0.9, 8)) for _ in range(3)])
     batch = rvs.mvn_logprob(-INF, upper, covs, threads=1)
     assert batch.shape == (20, 3)
-    assert batch[5, 2] == rvs.mvn_logprob(-INF, upper[5, 0], covs[2]) != rvs.mvn_logprob(-INF, upper[5, 0], covs[2], seed=1)
+    assert (
+        batch[5, 2]
+        == rvs.mvn_logprob(-INF, upper[5, 0], covs[2])
+        != rvs.mvn_logprob(-INF, upper[5, 0], covs[2], seed=1)
+    )
     np.testing.assert_array_equal(batch, rvs.mvn_logprob(-INF, upper, covs, threads=3))
 
 
@@ -108,14 +138,24 @@ def test_gradients_match_quadrature(size):
     rng = np.random.default_rng(size)
     lower, upper, loadings = random_box(rng, size)
     lower[0], upper[0] = 0.3, 0.3 + (1e-4 if size > 2 else 1)
-    _, slopes = rvs.mvn_logprob(lower, upper, one_factor_cov(loadings), rtol=1e-4, return_gradient=True)
+    _, slopes = rvs.mvn_logprob(
+        lower, upper, one_factor_cov(loadings), rtol=1e-4, return_gradient=True
+    )
     a, b, c = rng.normal(size=(3, size))
     b[0] = a[0] + 1e-4
-    ahead, behind = (one_factor_logprob(lower + h * a, upper + h * b, loadings + h * c) for h in (1e-4, -1e-4))
+    ahead, behind = (
+        one_factor_logprob(lower + h * a, upper + h * b, loadings + h * c) for h in (1e-4, -1e-4)
+    )
     turn = (np.outer(c, loadings) + np.outer(loadings, c)) * (1 - np.eye(size))
-    assert slopes.lower @ a + slopes.upper @ b + (slopes.cov * turn).sum() == pytest.approx((ahead - behind) / 2e-4, abs=3e-3)
+    assert slopes.lower @ a + slopes.upper @ b + (slopes.cov * turn).sum() == pytest.approx(
+        (ahead - behind) / 2e-4, abs=3e-3
+    )
     finite = [np.nan_to_num(ends, posinf=0, neginf=0) for ends in (lower, upper)]
-    stretch = slopes.lower @ finite[0] + slopes.upper @ finite[1] + 2 * (slopes.cov * one_factor_cov(loadings)).sum()
+    stretch = (
+        slopes.lower @ finite[0]
+        + slopes.upper @ finite[1]
+        + 2 * (slopes.cov * one_factor_cov(loadings)).sum()
+    )
     assert stretch == pytest.approx(0, abs=1e-6)  # a change of units changes nothing
 
 
@@ -152,11 +192,19 @@ def test_bad_input_names_its_cause(arguments, message):
         rvs.mvn_logprob(*arguments)
 
 
-@given(st.lists(st.tuples(st.floats(allow_nan=False), st.floats(allow_nan=False), st.floats(-1, 1)), min_size=1, max_size=6))
+@given(
+    st.lists(
+        st.tuples(st.floats(allow_nan=False), st.floats(allow_nan=False), st.floats(-1, 1)),
+        min_size=1,
+        max_size=6,
+    )
+)
 def test_any_box_gives_a_log_probability_or_a_clear_error(rows):
     *ends, loadings = np.transpose(rows)
     try:
-        found = rvs.mvn_logprob(np.minimum(*ends), np.maximum(*ends), one_factor_cov(loadings), points=256)
+        found = rvs.mvn_logprob(
+            np.minimum(*ends), np.maximum(*ends), one_factor_cov(loadings), points=256
+        )
     except rvs.InputError as error:
         assert "too many standard deviations" in str(error)
     else:

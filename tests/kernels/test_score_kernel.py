@@ -29,12 +29,19 @@ def fit(function=one_subject, args=(TABLE,), **options):
 def test_the_sums_are_the_scores_sums():
     first = fit(method="bhhh", max_iter=1).history[1]
     scores = logit_score(np.zeros(3), X, Y)
-    np.testing.assert_allclose(first.params, np.linalg.solve(scores.T @ scores, scores.sum(axis=0)), rtol=1e-6)
+    np.testing.assert_allclose(
+        first.params, np.linalg.solve(scores.T @ scores, scores.sum(axis=0)), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"weights": np.arange(120) % 3}, {"clusters": np.arange(120) // 4}, {"bounds": [None, (0, 0.01), None]}],
+    [
+        {},
+        {"weights": np.arange(120) % 3},
+        {"clusters": np.arange(120) // 4},
+        {"bounds": [None, (0, 0.01), None]},
+    ],
 )
 def test_it_matches_the_python_path(options):
     compiled, plain = fit(**options), rvs.maximize(logit, np.zeros(3), (X, Y), **options)
@@ -59,8 +66,18 @@ def test_a_result_pickles_without_its_pointer():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"function": ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(abs)}, r"signature.*has double \(double\)"),
-        ({"function": ctypes.CFUNCTYPE(ctypes.c_double, DOUBLES, ctypes.c_int, ctypes.c_void_p)(max)}, "int64_t"),
+        (
+            {"function": ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(abs)},
+            r"signature.*has double \(double\)",
+        ),
+        (
+            {
+                "function": ctypes.CFUNCTYPE(
+                    ctypes.c_double, DOUBLES, ctypes.c_int, ctypes.c_void_p
+                )(max)
+            },
+            "int64_t",
+        ),
         ({"n_subjects": None}, "pass n_subjects"),
         ({"args": (TABLE[::2],)}, "C-contiguous"),
         ({"args": (X, Y)}, "one data pointer"),

@@ -23,14 +23,24 @@ def test_random_effects_and_censored_means_match_quadrature():
     effects, means = found.random_effects(), found.conditional_means()
     for subject, rows in list(DATA.groupby("id"))[:12]:
         x, lower, upper = fixed_columns(rows), rows.lower.to_numpy(), rows.upper.to_numpy()
-        grid, fitted, log_weights = posterior_grid(lower, upper, x @ found.params[:3], x[:, :2], D, noise, 121)
+        grid, fitted, log_weights = posterior_grid(
+            lower, upper, x @ found.params[:3], x[:, :2], D, noise, 121
+        )
         weights = special.softmax(log_weights)
         centre = weights @ grid
-        np.testing.assert_allclose(effects.loc[subject], [*centre, *np.sqrt(weights @ (grid - centre) ** 2)], atol=1e-4)
+        np.testing.assert_allclose(
+            effects.loc[subject], [*centre, *np.sqrt(weights @ (grid - centre) ** 2)], atol=1e-4
+        )
         hidden = lower < upper
         a, b = ((end - fitted)[:, hidden] / noise**0.5 for end in (lower, upper))
-        pull = np.exp(stats.norm.logpdf(a) - log_interval(a, b)) - np.exp(stats.norm.logpdf(b) - log_interval(a, b))
-        np.testing.assert_allclose(means["mean"][rows.index[hidden]], weights @ (fitted[:, hidden] + noise**0.5 * pull), atol=1e-4)
+        pull = np.exp(stats.norm.logpdf(a) - log_interval(a, b)) - np.exp(
+            stats.norm.logpdf(b) - log_interval(a, b)
+        )
+        np.testing.assert_allclose(
+            means["mean"][rows.index[hidden]],
+            weights @ (fitted[:, hidden] + noise**0.5 * pull),
+            atol=1e-4,
+        )
         np.testing.assert_array_equal(means["mean"][rows.index[~hidden]], lower[~hidden])
 
 
@@ -44,18 +54,31 @@ def test_the_ar_path_and_subject_predictions_match_weighted_draws(random):
     rows = DATA[DATA.id == subject]
     t = np.append(rows.t, 2.345)
     path = rng.multivariate_normal(0 * t, covariance(t, ar=(variance, decay), noise=0), 400_000)
-    latent = path + rng.normal(0, intercept**0.5, (len(path), 1)) + found.params[:3] @ [1 + 0 * t, t, 0 * t + subject % 2]
+    latent = (
+        path
+        + rng.normal(0, intercept**0.5, (len(path), 1))
+        + found.params[:3] @ [1 + 0 * t, t, 0 * t + subject % 2]
+    )
     a, b = ((rows[end].to_numpy() - latent[:, :-1]) / noise**0.5 for end in ("lower", "upper"))
-    weights = special.softmax(np.where(a == b, stats.norm.logpdf(a), log_interval(a, b)).sum(axis=1))
+    weights = special.softmax(
+        np.where(a == b, stats.norm.logpdf(a), log_interval(a, b)).sum(axis=1)
+    )
     mean = weights @ path[:, :-1]
-    np.testing.assert_allclose(found.ar_path().loc[rows.index], np.transpose([mean, np.sqrt(weights @ (path[:, :-1] - mean) ** 2)]), atol=0.02)
+    np.testing.assert_allclose(
+        found.ar_path().loc[rows.index],
+        np.transpose([mean, np.sqrt(weights @ (path[:, :-1] - mean) ** 2)]),
+        atol=0.02,
+    )
     new = found.predict({"id": [subject], "t": [2.345], "x": [subject % 2]}, by="subject")
     assert new["mean"][0] == pytest.approx(weights @ latent[:, -1], abs=0.02)
     assert new.se[0] == pytest.approx(np.sqrt(np.cov(latent[:, -1], aweights=weights)), abs=0.03)
 
 
 def test_population_predictions():
-    found, new = fit("(1 + t | id)"), pd.DataFrame({"t": [0, np.nan, 2], "x": [1, 1, 0]}, index=list("abc"))
+    found, new = (
+        fit("(1 + t | id)"),
+        pd.DataFrame({"t": [0, np.nan, 2], "x": [1, 1, 0]}, index=list("abc")),
+    )
     x, cov = np.array([1, 2, 0]), found.cov()[:3, :3]
     mean, future = found.predict(new, level=0.9), found.predict(new, interval="prediction")
     assert mean.index.tolist() == list("abc") and mean.loc["b"].isna().all()
@@ -71,7 +94,9 @@ def test_predictions_reuse_levels_and_spline_bases():
     data = DATA.assign(arm=np.array(["a", "b", "c"])[DATA.id % 3])
     found = rvs.CensoredLMM("y ~ bs(t, df=4) + arm + (1 | id)", data, lloq=1.5).fit()
     for by in ("population", "subject"):
-        pd.testing.assert_frame_equal(found.predict(data[:2], by), found.predict(by=by)[:2], atol=1e-6)
+        pd.testing.assert_frame_equal(
+            found.predict(data[:2], by), found.predict(by=by)[:2], atol=1e-6
+        )
     with pytest.raises(rvs.InputError, match=r"no level \{'z'\}"):
         found.predict(data.assign(arm="z"))
 
@@ -79,7 +104,11 @@ def test_predictions_reuse_levels_and_spline_bases():
 def test_predictions_for_a_model_from_arrays():
     arrays = {"X": fixed_columns(DATA), "groups": DATA.id, "Z": np.ones(len(DATA)), "time": DATA.t}
     found = rvs.CensoredLMM.from_arrays(DATA.lower, DATA.upper, **arrays).fit()
-    np.testing.assert_allclose(found.predict(arrays, "subject"), fit("(1 | id) + ar(t | id)").predict(by="subject"), atol=2e-3)
+    np.testing.assert_allclose(
+        found.predict(arrays, "subject"),
+        fit("(1 | id) + ar(t | id)").predict(by="subject"),
+        atol=2e-3,
+    )
 
 
 @pytest.mark.parametrize(("design", "random"), [("ar", "ar(t | id)"), ("re", "(1 + t | id)")])
@@ -97,17 +126,28 @@ def test_simulations_have_the_models_moments():
     found = fit("(1 + t | id) + ar(t | id)", DATA.assign(assay=DATA.index % 2), residual_by="assay")
     rows = DATA[DATA.id == 3]
     draws = found.simulate(4000).loc[rows.index].to_numpy()
-    expected = covariance(rows.t.to_numpy(), found.params[[[3, 4], [4, 5]]], found.params[6:8], found.params[8:][rows.index % 2])
-    np.testing.assert_allclose(draws.mean(axis=1), fixed_columns(rows) @ found.params[:3], atol=0.12)
+    expected = covariance(
+        rows.t.to_numpy(),
+        found.params[[[3, 4], [4, 5]]],
+        found.params[6:8],
+        found.params[8:][rows.index % 2],
+    )
+    np.testing.assert_allclose(
+        draws.mean(axis=1), fixed_columns(rows) @ found.params[:3], atol=0.12
+    )
     np.testing.assert_allclose(np.cov(draws), expected, atol=0.08 * expected.max())
 
 
 def test_bootstrap_intervals():
-    found = rvs.CensoredLMM("y ~ t * x + (1 | id)", rvs.simulate_paper("re", 150), left="cens").fit()
+    found = rvs.CensoredLMM(
+        "y ~ t * x + (1 | id)", rvs.simulate_paper("re", 150), left="cens"
+    ).fit()
     table = found.bootstrap_interval(200, workers=1)
     np.testing.assert_allclose(table.se, found.se("sandwich"), rtol=0.2)
     assert ((table.lower < found.params) & (found.params < table.upper)).all()
-    pd.testing.assert_frame_equal(found.bootstrap_interval(6, workers=1), found.bootstrap_interval(6, workers=2))
+    pd.testing.assert_frame_equal(
+        found.bootstrap_interval(6, workers=1), found.bootstrap_interval(6, workers=2)
+    )
 
 
 @pytest.mark.parametrize("name", ["t", "var(Intercept)", "cov(Intercept,t)"])
@@ -116,9 +156,12 @@ def test_profile_intervals_match_a_constrained_search(name):
     found = model.fit()
     index, scales = found.names.index(name), np.delete(found.se(), found.names.index(name))
     for end in found.profile_interval(name):
+
         def loss(v, end=end):
             try:
-                return -model.loglike(np.insert(np.delete(found.params, index) + v * scales, index, end)).sum()
+                return -model.loglike(
+                    np.insert(np.delete(found.params, index) + v * scales, index, end)
+                ).sum()
             except rvs.InputError:
                 return 1e4
 
@@ -127,13 +170,21 @@ def test_profile_intervals_match_a_constrained_search(name):
 
 
 def test_nested_fits_mind_the_boundary():
-    none, intercept, independent, slope = (fit(r) for r in ("1", "(1 | id)", "(1 + t || id)", "(1 + t | id)"))
+    none, intercept, independent, slope = (
+        fit(r) for r in ("1", "(1 | id)", "(1 + t || id)", "(1 + t | id)")
+    )
     with pytest.raises(rvs.InputError, match="not nested"):
         fit("ar(t | id)").lr_test(fit("(1 + t | id) + I(t ** 2) + I(t ** 3)"))
-    for small, large, mixture in ((none, intercept, [0, 1]), (intercept, slope, [1, 2]), (independent, slope, [1, 1])):
+    for small, large, mixture in (
+        (none, intercept, [0, 1]),
+        (intercept, slope, [1, 2]),
+        (independent, slope, [1, 1]),
+    ):
         test = small.lr_test(large)
         assert test.statistic == pytest.approx(2 * (large.loglike - small.loglike))
-        assert test.pvalue == pytest.approx(np.nan_to_num(stats.chi2.sf(test.statistic, mixture)).mean(), rel=1e-6, abs=0)
+        assert test.pvalue == pytest.approx(
+            np.nan_to_num(stats.chi2.sf(test.statistic, mixture)).mean(), rel=1e-6, abs=0
+        )
     with pytest.raises(rvs.InputError, match="different"):
         slope.lr_test(fit("(1 | id)", DATA[1:]))
 
@@ -143,9 +194,16 @@ def test_independent_effects_and_group_variances_are_recovered():
     data["assay"] = np.where(data.index % 2, "old", "new")
     data["y"] += (data.assay == "old") * np.random.default_rng(9).normal(0, 0.6**0.5, len(data))
     found = rvs.CensoredLMM("y ~ t + x + (1 + t || id)", data, lloq=1.5, residual_by="assay").fit()
-    assert found.names[3:] == ("var(Intercept)", "var(t)", "var(residual)[new]", "var(residual)[old]")
+    assert found.names[3:] == (
+        "var(Intercept)",
+        "var(t)",
+        "var(residual)[new]",
+        "var(residual)[old]",
+    )
     assert np.abs((found.params - [3, -0.5, 0.5, 0.6, 0.15, 0.2, 0.8]) / found.se()).max() < 3.5
-    spelled_out = rvs.CensoredLMM("y ~ t + x + (1 | id) + (0 + t | id)", data, lloq=1.5, residual_by="assay")
+    spelled_out = rvs.CensoredLMM(
+        "y ~ t + x + (1 | id) + (0 + t | id)", data, lloq=1.5, residual_by="assay"
+    )
     np.testing.assert_allclose(spelled_out.fit().params, found.params, rtol=1e-9)
 
 
@@ -153,9 +211,14 @@ def test_independent_effects_and_group_variances_are_recovered():
 def test_many_outcomes_and_one_failure(workers):
     data = DATA.assign(**{"IL-6": np.exp(DATA.y), "flat": 0.5, "b": np.exp(-DATA.y)})
     outcomes, limits = ["IL-6", "flat", "absent", "b"], {"IL-6": 4, "flat": 1}
-    table = rvs.fit_many("log({outcome}) ~ t + (1 | id)", data, outcomes, lloq=limits, workers=workers)
+    table = rvs.fit_many(
+        "log({outcome}) ~ t + (1 | id)", data, outcomes, lloq=limits, workers=workers
+    )
     alone = rvs.CensoredLMM("log(`IL-6`) ~ t + (1 | id)", data, lloq=4).fit()
     np.testing.assert_array_equal(table.estimate[table.outcome == "IL-6"], alone.params)
     status = table.groupby("outcome", sort=False).first()
-    assert (status.index.tolist(), status.converged.tolist()) == (outcomes, [True, False, False, True])
+    assert (status.index.tolist(), status.converged.tolist()) == (
+        outcomes,
+        [True, False, False, True],
+    )
     assert "censored on one side" in status.message["flat"]

@@ -34,17 +34,26 @@ def fit(name, data=DATA, **options):
 def assert_matches(found, expected):
     assert found["converged"]
     assert found["loglike"] == pytest.approx(expected["loglike"], abs=0.01)
-    assert np.abs(np.subtract(found["params"], expected["params"]) / expected["se_hessian"]).max() < 0.05
+    assert (
+        np.abs(np.subtract(found["params"], expected["params"]) / expected["se_hessian"]).max()
+        < 0.05
+    )
     for kind in ("se_hessian", "se_scores", "se_sandwich"):
         np.testing.assert_allclose(found[kind], expected[kind], rtol=0.02)
-    assert all(found["counts"][name] == expected[name] for name in ("rows", "subjects", "left", "right"))
+    assert all(
+        found["counts"][name] == expected[name] for name in ("rows", "subjects", "left", "right")
+    )
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("options", [{}, {"scores": "differences"}, {"method": "rvs"}, {"method": "marquardt"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"scores": "differences"}, {"method": "rvs"}, {"method": "marquardt"}]
+)
 def test_reference_fits(reference, reference_fits, case, options):
     expected = reference_fits[case]
-    model = rvs.CensoredLMM(expected["formula"], pd.read_csv(reference / expected["file"]), **expected["options"])
+    model = rvs.CensoredLMM(
+        expected["formula"], pd.read_csv(reference / expected["file"]), **expected["options"]
+    )
     found = model.fit(**options)
     assert_matches(found.to_dict(), expected)
     assert abs(found.loglike - model.loglike(found.params).sum()) <= found.integration_error < 0.01
@@ -53,8 +62,13 @@ def test_reference_fits(reference, reference_fits, case, options):
 @pytest.mark.parametrize("case", CASES)
 def test_reference_fits_from_the_command_line(reference, reference_fits, case, capsys):
     expected = reference_fits[case]
-    options = [text for name, value in expected["options"].items() for text in (f"--{name}", str(value))]
-    assert main(["fit", str(reference / expected["file"]), expected["formula"], *options, "--json"]) == 0
+    options = [
+        text for name, value in expected["options"].items() for text in (f"--{name}", str(value))
+    ]
+    assert (
+        main(["fit", str(reference / expected["file"]), expected["formula"], *options, "--json"])
+        == 0
+    )
     assert_matches(json.loads(capsys.readouterr().out), expected)
 
 
@@ -88,19 +102,26 @@ def test_row_order_labels_and_mirroring_change_nothing(name):
     shuffled = DATA.sample(frac=1, random_state=0).assign(id=lambda d: "p" + d.id.astype(str))
     mirrored = fit(name, DATA.assign(y=-DATA.y), lloq=None, uloq=-1.5)
     signs = np.where(np.arange(len(plain.params)) < 3, -1, 1)
-    for other, params in ((found := fit(name, shuffled), found.params), (mirrored, mirrored.params * signs)):
+    for other, params in (
+        (found := fit(name, shuffled), found.params),
+        (mirrored, mirrored.params * signs),
+    ):
         assert other.loglike == pytest.approx(plain.loglike, abs=0.004)
         assert np.nanmax(np.abs(params - plain.params) / plain.se()) < 0.02
 
 
 @settings(phases=[Phase.generate])
-@given(st.sampled_from(["slope", "ar", "both"]), *[st.floats(-6, 6)] * 3, *[st.floats(-1e4, 1e4)] * 3)
+@given(
+    st.sampled_from(["slope", "ar", "both"]), *[st.floats(-6, 6)] * 3, *[st.floats(-1e4, 1e4)] * 3
+)
 def test_units_and_origins_change_only_what_they_must(name, a, b, c, t0, x0, y0):
     a, b, c = 10**a, 10**b, 10**c
     plain = fit(name)
     data = DATA.assign(t=a * (DATA.t + t0), x=b * (DATA.x + x0), y=c * (DATA.y + y0))
     moved = fit(name, data, lloq=c * (1.5 + y0))
-    assert moved.loglike + plain.counts.measured * np.log(c) == pytest.approx(plain.loglike, abs=1e-4)
+    assert moved.loglike + plain.counts.measured * np.log(c) == pytest.approx(
+        plain.loglike, abs=1e-4
+    )
     places = [1, 2, -1, -2]
     factors = np.array([c / a, c / b, c**2, c**2 / a**2 if name == "slope" else 1 / a])
     np.testing.assert_allclose(moved.params[places], plain.params[places] * factors, rtol=1e-3)
@@ -109,7 +130,12 @@ def test_units_and_origins_change_only_what_they_must(name, a, b, c, t0, x0, y0)
 
 def best_nearby(model, found, to_params, start):
     """An independent search, in coordinates without bounds."""
-    result = optimize.minimize(lambda v: -model.loglike(to_params(v)).sum(), start, method="BFGS", options={"eps": 1e-5, "gtol": 1e-2})
+    result = optimize.minimize(
+        lambda v: -model.loglike(to_params(v)).sum(),
+        start,
+        method="BFGS",
+        options={"eps": 1e-5, "gtol": 1e-2},
+    )
     return -result.fun - found.loglike
 
 
@@ -141,7 +167,10 @@ def test_a_zero_variance_and_a_zero_decay_are_ordinary_results(method):
     assert np.isnan(found.se()[3])
     assert "var(Intercept) (at bound)" in found.summary()
 
-    fits = [rvs.CensoredLMM(FORMULAS["ar"], simulate(40, D=[[1]], seed=k), lloq=1.0).fit(method) for k in range(8)]
+    fits = [
+        rvs.CensoredLMM(FORMULAS["ar"], simulate(40, D=[[1]], seed=k), lloq=1.0).fit(method)
+        for k in range(8)
+    ]
     assert all(found.converged for found in fits)
     assert any(found.params[4] == 0 and found.at_bound[4] for found in fits)
 
@@ -171,7 +200,14 @@ def test_single_visits_wholly_censored_subjects_and_ties(name):
         assert model.loglike(found.params + move).sum() < found.loglike + 0.003
 
 
-@pytest.mark.parametrize(("random", "D", "ar"), [("ar(t | id)", None, (1, 0.8)), ("(1 + t | id)", D2, None), ("(1 | id) + ar(t | id)", [[1]], (1, 0.8))])
+@pytest.mark.parametrize(
+    ("random", "D", "ar"),
+    [
+        ("ar(t | id)", None, (1, 0.8)),
+        ("(1 + t | id)", D2, None),
+        ("(1 | id) + ar(t | id)", [[1]], (1, 0.8)),
+    ],
+)
 def test_a_thousand_visits_with_two_hundred_censored(random, D, ar):
     long = simulate(1, (1000, 1000), D, ar, seed=1, span=10)
     long["limit"] = np.sort(long.y)[199]
@@ -196,7 +232,9 @@ def test_the_starting_values_are_the_papers():
 
 
 def test_a_wholly_censored_level_has_no_finite_maximum():
-    data = DATA.assign(arm=np.where(DATA.id < 10, "gone", "usual"), y=np.where(DATA.id < 10, 0, DATA.y))
+    data = DATA.assign(
+        arm=np.where(DATA.id < 10, "gone", "usual"), y=np.where(DATA.id < 10, 0, DATA.y)
+    )
     found = rvs.CensoredLMM("y ~ 0 + arm + t + (1 | id)", data, lloq=1.5).fit()
     assert not found.converged
     assert "no finite maximum" in found.message
@@ -218,27 +256,51 @@ def test_a_fit_says_when_the_accuracy_is_out_of_reach():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda a: a.update(lower=a["upper"] + (np.arange(len(DATA)) == 4)), "above the upper limit in row 4"),
-        (lambda a: a.update(lower=np.full(len(DATA), -np.inf), upper=DATA.y), "censored on one side"),
+        (
+            lambda a: a.update(lower=a["upper"] + (np.arange(len(DATA)) == 4)),
+            "above the upper limit in row 4",
+        ),
+        (
+            lambda a: a.update(lower=np.full(len(DATA), -np.inf), upper=DATA.y),
+            "censored on one side",
+        ),
         (lambda a: a.update(X=a["X"][:, [0, 1, 1]]), "collinear: x2 is a linear combination of x1"),
         (lambda a: a.update(Z=a["X"][:, [1, 1]]), "random effects are collinear"),
-        (lambda a: a.update(time=np.where(DATA.index == 9, np.nan, DATA.t)), "time is nan in row 9"),
+        (
+            lambda a: a.update(time=np.where(DATA.index == 9, np.nan, DATA.t)),
+            "time is nan in row 9",
+        ),
         (lambda a: a.update(time=DATA.x), "two different times"),
         (lambda a: a.update(groups=DATA.id[1:]), "groups has shape"),
-        (lambda a: a.update(groups=np.where(DATA.index == 2, np.nan, DATA.id)), "missing for row 2"),
+        (
+            lambda a: a.update(groups=np.where(DATA.index == 2, np.nan, DATA.id)),
+            "missing for row 2",
+        ),
         (lambda a: a.update(lower=DATA.t, upper=DATA.t), "fit it exactly"),
         (lambda a: a.update({name: values[:0] for name, values in a.items()}), "no rows"),
     ],
-)  # fmt: skip
+)
 def test_bad_arrays_name_their_cause(change, message):
     lower, upper = censor(DATA.y)
-    arrays = {"lower": lower, "upper": np.minimum(upper, 9), "X": fixed_columns(DATA), "groups": DATA.id}
+    arrays = {
+        "lower": lower,
+        "upper": np.minimum(upper, 9),
+        "X": fixed_columns(DATA),
+        "groups": DATA.id,
+    }
     change(arrays)
     with pytest.raises(rvs.InputError, match=message):
         rvs.CensoredLMM.from_arrays(**arrays)
 
 
-@pytest.mark.parametrize(("visits", "censored", "message"), [(100_001, 0, "100001 visits"), (2000, 1001, "1001 censored values"), (50_000, 500, "visits times censored")])
+@pytest.mark.parametrize(
+    ("visits", "censored", "message"),
+    [
+        (100_001, 0, "100001 visits"),
+        (2000, 1001, "1001 censored values"),
+        (50_000, 500, "visits times censored"),
+    ],
+)
 def test_sizes_beyond_the_limits_are_refused(visits, censored, message):
     y = np.random.default_rng(0).normal(size=visits)
     lower = np.where(np.arange(visits) < censored, -np.inf, y)
@@ -246,10 +308,13 @@ def test_sizes_beyond_the_limits_are_refused(visits, censored, message):
         rvs.CensoredLMM.from_arrays(lower, y, np.ones(visits), ["a"] * visits)
 
 
-@pytest.mark.parametrize(("design", "formula", "truth"), [
-    ("ar", "y ~ t * x + ar(t | id)", [4, -0.5, -0.5, -0.1, 1, 0.1, 1]),
-    ("re", "y ~ t * x + (1 + t | id)", [4, -0.5, -0.5, -0.1, 0.25, -0.1, 0.1, 1]),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("design", "formula", "truth"),
+    [
+        ("ar", "y ~ t * x + ar(t | id)", [4, -0.5, -0.5, -0.1, 1, 0.1, 1]),
+        ("re", "y ~ t * x + (1 + t | id)", [4, -0.5, -0.5, -0.1, 0.25, -0.1, 0.1, 1]),
+    ],
+)
 def test_the_simulator_follows_the_paper(design, formula, truth):
     data = rvs.simulate_paper(design, 5000, seed=1)
     found = rvs.CensoredLMM(formula, data, left="cens").fit()

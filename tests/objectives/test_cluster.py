@@ -21,7 +21,10 @@ DATA.loc[::50, "t"] = np.nan
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, distributed.Client(cluster) as made:
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as made,
+    ):
         yield made
 
 
@@ -49,7 +52,9 @@ def test_maximize_on_shards_that_load_once(client, tmp_path, with_score):
         return scale * (shard[1] - 1 / (1 + np.exp(-shard[0] @ params)))[:, None] * shard[0]
 
     shards = [dask.delayed(load)(k) for k in range(4)]
-    result = rvs.maximize(loglike, np.zeros(3), args=(1.0,), score=score if with_score else None, shards=shards)
+    result = rvs.maximize(
+        loglike, np.zeros(3), args=(1.0,), score=score if with_score else None, shards=shards
+    )
     assert_same(result, rvs.maximize(logit, np.zeros(3), (x, y)))
     assert (result.n_subjects, (tmp_path / "loads").read_text()) == (1000, "xxxx")
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).se(), result.se())
@@ -70,8 +75,12 @@ def test_subjects_split_over_partitions_are_regrouped(client, formula, options):
     sharded, local = model.fit(), local_model.fit()
     assert_same(sharded, local)
     assert sharded.counts == local.counts
-    np.testing.assert_allclose(model.loglike(local.params), local_model.loglike(local.params), atol=1e-8)
-    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(sharded)).predict(DATA[:9]), local.predict(DATA[:9]), atol=1e-3)
+    np.testing.assert_allclose(
+        model.loglike(local.params), local_model.loglike(local.params), atol=1e-8
+    )
+    pd.testing.assert_frame_equal(
+        pickle.loads(pickle.dumps(sharded)).predict(DATA[:9]), local.predict(DATA[:9]), atol=1e-3
+    )
     with pytest.raises(rvs.InputError, match="on a cluster"):
         sharded.residuals()
 
@@ -89,8 +98,13 @@ def test_parquet_files_and_a_killed_worker(client, tmp_path):
         DATA[DATA.id % 4 == part].to_parquet(tmp_path / f"{part}.parquet")
     formula = "y ~ t + x + (1 | id) + ar(t | id)"
     model = rvs.CensoredLMM(formula, tmp_path, left="cens", client=client)
-    undisturbed, victim = model.fit(scores="differences"), next(iter(client.run(os.getpid).values()))
-    fit = model.fit(scores="differences", callback=lambda entry: entry.iteration == 3 and os.kill(victim, 9))
+    undisturbed, victim = (
+        model.fit(scores="differences"),
+        next(iter(client.run(os.getpid).values())),
+    )
+    fit = model.fit(
+        scores="differences", callback=lambda entry: entry.iteration == 3 and os.kill(victim, 9)
+    )
     assert victim not in client.run(os.getpid).values()
     assert fit.params.tobytes() == undisturbed.params.tobytes()
     assert_same(fit, rvs.CensoredLMM(formula, DATA, left="cens").fit())

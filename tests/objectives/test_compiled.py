@@ -40,7 +40,9 @@ setup(ext_modules=cythonize("downstream.pyx", include_path=[rvs_fast.get_include
 
 
 def assert_fits(function, data):
-    result = rvs.maximize(function, [0, 1], data, bounds=[None, (1e-6, None)], n_subjects=len(Y), workers=2)
+    result = rvs.maximize(
+        function, [0, 1], data, bounds=[None, (1e-6, None)], n_subjects=len(Y), workers=2
+    )
     assert result.converged
     assert result.loglike == pytest.approx(normal(Y, Y.mean(), Y.var()).sum(), abs=1e-3)
 
@@ -71,11 +73,14 @@ def test_a_downstream_cython_module(tmp_path):
     pytest.importorskip("Cython")
     (tmp_path / "downstream.pyx").write_text(DOWNSTREAM)
     (tmp_path / "setup.py").write_text(BUILD)
-    subprocess.run([sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=tmp_path, check=True)
+    subprocess.run(
+        [sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=tmp_path, check=True
+    )
     check = """
 import downstream, numpy as np
 status, score, outer = downstream.sums()
-assert status == 0 and np.allclose(score, [0, 0], atol=1e-9) and np.allclose(outer, [24, 24, 24, 32])
+assert status == 0 and np.allclose(score, [0, 0], atol=1e-9)
+assert np.allclose(outer, [24, 24, 24, 32])
 assert np.allclose(downstream.orthant(0.5), [0, np.log(1 / 3)], atol=1e-6)
 assert downstream.orthant(2)[0] == 6
 """

@@ -40,7 +40,9 @@ def test_a_count_starts_processes(tmp_path):
     assert_serial(result)
 
 
-@pytest.mark.parametrize("make", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))])
+@pytest.mark.parametrize(
+    "make", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))]
+)
 def test_an_executor_is_used_and_may_be_closed_before_the_hessian(make):
     with make(2) as executor:
         result = rvs.maximize(make_loglike(), np.zeros(3), method="rvs", workers=executor)

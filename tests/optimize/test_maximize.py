@@ -6,7 +6,14 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import (
-    count_data, design, least_squares, logit, logit_data, logit_information, logit_score, normal,
+    count_data,
+    design,
+    least_squares,
+    logit,
+    logit_data,
+    logit_information,
+    logit_score,
+    normal,
     poisson,
 )
 from scipy import optimize
@@ -35,7 +42,9 @@ def test_every_method_matches_statsmodels(method, score):
     np.testing.assert_allclose(result.se(), expected.bse, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("method", "eta"), [("rvs", 1.0), ("rvs", 0.4), ("rvs", None), ("bhhh", None)])
+@pytest.mark.parametrize(
+    ("method", "eta"), [("rvs", 1.0), ("rvs", 0.4), ("rvs", None), ("bhhh", None)]
+)
 def test_the_first_step_and_criterion_are_the_papers(method, eta):
     scores = logit_score(ZEROS, X, Y)
     total = scores.sum(axis=0)
@@ -93,11 +102,17 @@ def test_rescaled_sampling_weights_leave_the_sandwich(seed, power):
     scores = weights[:, None] * logit_score(first.params, X, Y)
     p = 1 / (1 + np.exp(-X @ first.params))
     bread = np.linalg.inv(X.T @ (X * (weights * p * (1 - p))[:, None]))
-    np.testing.assert_allclose(first.se() ** 2, np.diag(bread @ scores.T @ scores @ bread), rtol=1e-3)
+    np.testing.assert_allclose(
+        first.se() ** 2, np.diag(bread @ scores.T @ scores @ bread), rtol=1e-3
+    )
 
 
-@given(seeds, st.floats(-2, 4), st.sampled_from(["matrix", "function", "derivatives"]),
-       st.sampled_from(["auto", "rvs", "marquardt"]))  # fmt: skip
+@given(
+    seeds,
+    st.floats(-2, 4),
+    st.sampled_from(["matrix", "function", "derivatives"]),
+    st.sampled_from(["auto", "rvs", "marquardt"]),
+)
 def test_penalised_gaussian_regression_is_ridge(seed, power, form, method):
     rng, x = design(60, 4, seed)
     y = x @ [1, 2, 0, -1] + rng.normal(size=60)
@@ -129,7 +144,9 @@ def test_a_penalty_allows_more_parameters_than_subjects():
     y = rng.normal(size=15)
     result = rvs.maximize(least_squares, np.zeros(40), args=(x, y), penalty=np.eye(40))
     assert result.converged
-    np.testing.assert_allclose(result.params, np.linalg.solve(x.T @ x + np.eye(40), x.T @ y), atol=0.01)
+    np.testing.assert_allclose(
+        result.params, np.linalg.solve(x.T @ x + np.eye(40), x.T @ y), atol=0.01
+    )
 
 
 @given(seeds, st.sampled_from(["auto", "rvs", "marquardt"]))
@@ -147,7 +164,9 @@ def test_bounds_match_scipy_and_are_never_crossed(seed, method):
     expected = optimize.minimize(lambda p: -loglike(p).sum(), np.zeros(5), bounds=bounds, tol=1e-13)
     assert result.converged
     assert result.loglike == pytest.approx(-expected.fun, abs=1e-5)
-    np.testing.assert_array_equal(result.at_bound, (result.params == lower) | (result.params == upper))
+    np.testing.assert_array_equal(
+        result.at_bound, (result.params == lower) | (result.params == upper)
+    )
     free = ~result.at_bound
     inverse = np.linalg.inv(logit_information(result.params, x, y)[np.ix_(free, free)])
     np.testing.assert_allclose(result.se()[free] ** 2, inverse.diagonal(), rtol=5e-3)

@@ -32,7 +32,19 @@ def test_text_from_the_data_stays_text(tmp_path):
     data = DATA.assign(id=HOSTILE + DATA.id.astype(str), arm=np.where(DATA.x, HOSTILE, "!"))
     data.rename(columns={"t": "=1+t"}).to_csv(tmp_path / "data.csv", index=False)
     outputs = ["--report", str(tmp_path / "out.html"), "--coefficients", str(tmp_path / "out.csv")]
-    assert main(["fit", str(tmp_path / "data.csv"), "y ~ `=1+t` + arm + (1 | id)", "--lloq", "1.5", *outputs]) == 0
+    assert (
+        main(
+            [
+                "fit",
+                str(tmp_path / "data.csv"),
+                "y ~ `=1+t` + arm + (1 | id)",
+                "--lloq",
+                "1.5",
+                *outputs,
+            ]
+        )
+        == 0
+    )
     page = Page((tmp_path / "out.html").read_text("utf-8"))
     assert "script" not in page.tags
     assert HOSTILE in page.text
@@ -51,13 +63,22 @@ def test_trajectories_mark_each_kind_of_row():
     fit = rvs.CensoredLMM("y ~ x + t + (1 | id)", DATA, lloq=1.5, uloq=3).fit()
     figure = fit.plot(subjects=DATA.id.unique())
     lines = [line for panel in figure.axes for line in panel.lines]
-    drawn = {marker: np.concatenate([k.get_xdata() for k in lines if k.get_marker() == marker]) for marker in "ov^"}
-    assert [len(times) for times in drawn.values()] == [fit.counts.measured, fit.counts.left, fit.counts.right]
+    drawn = {
+        marker: np.concatenate([k.get_xdata() for k in lines if k.get_marker() == marker])
+        for marker in "ov^"
+    }
+    assert [len(times) for times in drawn.values()] == [
+        fit.counts.measured,
+        fit.counts.left,
+        fit.counts.right,
+    ]
     np.testing.assert_allclose(np.sort(drawn["v"]), np.sort(DATA.t[DATA.y <= 1.5]))
 
 
 def test_the_predicted_share_censored_follows_the_observed():
-    fit = rvs.CensoredLMM("y ~ t * x + ar(t | id)", rvs.simulate_paper("ar", 2000), left="cens").fit()
+    fit = rvs.CensoredLMM(
+        "y ~ t * x + ar(t | id)", rvs.simulate_paper("ar", 2000), left="cens"
+    ).fit()
     predicted, observed = (line.get_ydata() for line in fit.plot("censoring").axes[0].lines)
     np.testing.assert_allclose(predicted, observed, atol=0.03)
 

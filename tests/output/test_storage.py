@@ -24,7 +24,12 @@ def path(tmp_path):
 
 
 def fit(formula=FORMULAS[0]):
-    return rvs.CensoredLMM(formula, DATA.set_axis(DATA.index * 2), left="cens", residual_by="x", time_unit="months").fit()
+    options = {
+        "left": "cens",
+        "residual_by": "x",
+        "time_unit": "months" if "date" in formula else None,
+    }
+    return rvs.CensoredLMM(formula, DATA.set_axis(DATA.index * 2), **options).fit()
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
@@ -59,7 +64,15 @@ def test_without_the_data_only_population_predictions_work(path):
         rvs.load(path).predict(DATA, by="subject")
 
 
-@pytest.mark.parametrize("term", ["I(np.save(PATH, t))", "{t.to_csv(PATH)}", "I(__import__('os').mkdir(PATH))", "ar(np.save(PATH, t) | id)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(np.save(PATH, t))",
+        "{t.to_csv(PATH)}",
+        "I(__import__('os').mkdir(PATH))",
+        "ar(np.save(PATH, t) | id)",
+    ],
+)
 def test_loading_runs_no_code_from_the_file(path, term):
     fit("y ~ t + (1 | id)").save(path)
     record = json.loads(path.read_text())
@@ -73,7 +86,9 @@ def test_loading_runs_no_code_from_the_file(path, term):
 def test_a_trusted_formula_may_be_richer(path):
     original = fit("y ~ I(t.clip(1, 4)) + (1 | id)")
     original.save(path)
-    pd.testing.assert_frame_equal(rvs.load(path, trust_formula=True).predict(DATA), original.predict(DATA))
+    pd.testing.assert_frame_equal(
+        rvs.load(path, trust_formula=True).predict(DATA), original.predict(DATA)
+    )
 
 
 @pytest.mark.parametrize(
