@@ -43,7 +43,7 @@ def main() -> None:
         rows += compare(f"scores, m = {m}", jobs.kernel_jobs(m), rounds)
     rows += compare("start-up", jobs.import_jobs(), 2 * rounds)
     for method in () if quick else ("auto", "rvs"):
-        rows += compare(f"ODE example, {method}", worker_jobs(method, 20), 2)
+        rows += compare(f"ODE example, {method}", worker_jobs(method, 40), 2)
     print(f"instruction set: {rvs.instruction_set()}\n")
     print_table(["job", "ms", "against, ms", "ratio"], rows)
 

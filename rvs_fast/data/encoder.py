@@ -1,5 +1,6 @@
 """From a table and a formula to a model's rows, and the same way again for new data."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -274,6 +275,13 @@ class Encoder:
             [formula.ar_time or "", *(term.terms for term in formula.random), formula.fixed]
         )
         axes = {}
+        # Where the formula subtracts two dates, the time between them is the one to plot.
+        for later, earlier in re.findall(r"(\w+) *- *(\w+)", likely_time):
+            if [self.kinds[k] for k in positions_in(f"{later} {earlier}")] == ["date", "date"] and (
+                {later, earlier} <= set(cleaned.frame)
+            ):
+                elapsed = cleaned.frame[later] - cleaned.frame[earlier]
+                axes[formula.show(f"{later} - {earlier}")] = elapsed.to_numpy()
         for position in positions_in(likely_time):
             column = cleaned.frame.get(placeholder(position))
             if column is not None and pd.api.types.is_numeric_dtype(

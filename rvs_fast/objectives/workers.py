@@ -2,8 +2,9 @@
 
 import copy
 import pickle
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -41,23 +42,37 @@ class Workers:
         return Workers, (self.function,)
 
     def map(self, items: Sequence[Any], on_result: Callable[[], None] = lambda: None) -> list[Any]:
-        # Processes take a while to start, and this one need not wait for them.
-        results: list[Any] = []
-        while len(results) < len(items) and (len(items) == 1 or not self._ready()):
-            results.append(self.function(items[len(results)]))
-            on_result()
-        futures = [self._submit(item) for item in items[len(results) :]] if self._submit else []
+        """Results in order. Unless the executor is the caller's, this process takes a share."""
+        results: list[Any] = [None] * len(items)
+        waiting, running = deque(range(len(items))), dict[Future[Any], int]()
         try:
-            for future in futures:
-                results.append(future.result())
-                on_result()
+            while waiting or running:
+                for _ in range(self._openings(len(waiting), len(running))):
+                    assert self._submit is not None
+                    running[self._submit(items[waiting[0]])] = waiting[0]
+                    waiting.popleft()
+                if waiting:
+                    place = waiting.popleft()
+                    results[place] = self.function(items[place])
+                    on_result()
+                for future in wait(running, 0 if waiting else None, FIRST_COMPLETED).done:
+                    results[running.pop(future)] = future.result()
+                    on_result()
         finally:
-            for future in futures:
+            for future in running:
                 future.cancel()
         return results
 
-    def _ready(self) -> bool:
-        return self._submit is not None and all(future.done() for future in self._started)
+    def _openings(self, waiting: int, running: int) -> int:
+        """How many items to hand out now."""
+        # Processes take a while to start, and this one need not wait for them.
+        if self._submit is None or not all(future.done() for future in self._started):
+            return 0
+        if self.given is not None:
+            return waiting if waiting + running > 1 else 0
+        # Each helper has one item queued, so it never idles while this process is busy.
+        helpers = self.count - 1
+        return min(2 * helpers, (waiting + running) * helpers // self.count) - running
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -75,9 +90,9 @@ class Workers:
                 from loky import ProcessPoolExecutor
 
                 pool = ProcessPoolExecutor(
-                    self.count, initializer=_install, initargs=(self._pickled(),)
+                    self.count - 1, initializer=_install, initargs=(self._pickled(),)
                 )
-                self._started = [pool.submit(int) for _ in range(self.count)]
+                self._started = [pool.submit(int) for _ in range(self.count - 1)]
                 self._submit = partial(pool.submit, _call_installed)
             yield
         finally:
