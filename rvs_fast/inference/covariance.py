@@ -74,6 +74,7 @@ class Maximum:
     def hessian_inverse(self) -> Floats:
         problem = self.problem()
         with np.errstate(all="ignore"), problem.objective.running():
+            problem.find_noise(self.point.x)
             found = full_curvature(problem, self.point, self.metric, self.kept, precise=True)
             axes = found.axes[self.kept]
             # A flat direction measures as rounding noise, of either sign.

@@ -28,7 +28,7 @@ def tolerances(n_subjects: float) -> tuple[float, float]:
 
 
 class ModelObjective(Objective):
-    always_centred = True
+    always_centred = is_smooth = True
 
     def __init__(
         self,

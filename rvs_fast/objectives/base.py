@@ -40,6 +40,7 @@ class Objective(ABC):
     constant = 0.0  # left out of the values, so that it cannot steer a run, and added in reports
     has_scores = False
     always_centred = False  # no forward differences, even far from the maximum
+    is_smooth = False  # known to be free of noise
     needs_sandwich = False  # `robust` changes the outer products
 
     @abstractmethod

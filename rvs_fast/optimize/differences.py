@@ -14,6 +14,8 @@ from rvs_fast.optimize.linalg import SINGULAR, block, inverse_or_nan, scaled_eig
 
 FORWARD_STEP, CENTRED_STEP = 2e-4, 1e-3
 MOST_ATTEMPTS = 8
+# Third and fourth differences of the changes over one to four steps, scaled to the noise's sd.
+HIGH_ORDERS = np.array([[3, -3, 1, 0], [-4, 6, -4, 1]]) / np.sqrt([[20], [70]])
 
 
 def feasible_axes(chart: Chart, x: Floats, metric: Floats, length: float) -> tuple[Floats, Mask]:
@@ -46,7 +48,31 @@ class Differencer:
         self.objective, self.chart = objective, chart
         self.centred = True
         self.stretch = 1.0  # raised for a noisy function
+        self.noise = 0.0  # the total's standard deviation, where it was found to matter
         self.metric: Floats | None = None
+        self.axes: Floats  # of the latest stencil
+
+    def find_noise(self, x: Floats) -> bool:
+        """Looks for noise that spoils the latest differences, and lengthens the steps to suit."""
+        step = self.axes.sum(axis=1) / np.sqrt(len(x))
+        step = np.where(x + 4 * step == self._clip(x + 4 * step), step, -step)
+        step = np.where(x + 4 * step == self._clip(x + 4 * step), step, 0.0)
+        points = np.array([[self.chart.params(x + k * step) for k in range(1, 5)]])
+        found = self.objective.differences(Stencil(self.chart.params(x), points, np.ones((1, 4))))
+        third, fourth = np.sqrt(np.abs((HIGH_ORDERS @ found.outer * HIGH_ORDERS).sum(axis=1)))
+        # A smooth function's differences shrink with their order; noise's do not.
+        if not (third / 2 < fourth < 2 * third and fourth > 5e-4 * np.sqrt(found.outer[0, 0])):
+            return False
+        # Errors that the subjects share add up in full.
+        noise = max(fourth, np.abs(HIGH_ORDERS @ found.score).mean())
+        if not 3 * self.noise + 1e-7 < noise < 0.1:
+            return False
+        self.noise, self.centred, self.metric = noise, True, None
+        self.stretch = max(self.stretch, min(1 + 3e6 * noise, 300.0))
+        return True
+
+    def _clip(self, x: Floats) -> Floats:
+        return np.clip(x, self.chart.lower, self.chart.upper)
 
     def sharpen(self) -> bool:
         """Spend more, or step further over noise; False once there is nothing left to try."""
@@ -92,7 +118,7 @@ class Differencer:
             one_sided |= turn | keep
             settled |= broken | large
             axes = axes * factors
-        inverse = inverse_or_nan(axes)
+        self.axes, inverse = axes, inverse_or_nan(axes)
         return Sums(inverse.T @ found.score, inverse.T @ found.outer @ inverse)
 
     def _representable(self, x: Floats, axes: Floats) -> Floats:
@@ -112,7 +138,7 @@ class Differencer:
             one_sided = one_sided | ~self.chart.contains(x - axes.T)
             points.append(x + np.where(one_sided, 2, -1)[:, None] * axes.T)
             coefficients = np.array([np.where(one_sided, 2.0, 0.5), np.full(len(x), -0.5)])
-        clipped = np.clip(points, self.chart.lower, self.chart.upper)
+        clipped = self._clip(np.array(points))
         params = np.array([[self.chart.params(point) for point in side] for side in clipped])
         stencil = Stencil(self.chart.params(x), params, coefficients)
         return self.objective.differences(stencil, robust), one_sided

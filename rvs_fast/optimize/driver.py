@@ -18,6 +18,7 @@ from rvs_fast.progress import Progress
 
 DEFAULT_ITERATIONS = 1000
 MOST_EXAMINATIONS = 40
+PROBE_INTERVAL = 4  # iterations between searches for noise, which cost four evaluations
 SADDLE = (
     "stopped at a saddle point or on a plateau, not at a maximum: the likelihood is higher "
     "nearby. Use method='auto', or start elsewhere"
@@ -85,6 +86,7 @@ class Driver:
         self.known_higher = -math.inf
         self.first_entries = len(self.history) + 1
         self.criterion = math.inf
+        self.probed_at = -PROBE_INTERVAL
         self.examinations = self.idle_steps = self.hovering = self.measured_age = 0
         problem.differencer.centred = problem.objective.always_centred or not method.adaptive
 
@@ -134,6 +136,8 @@ class Driver:
                 "Start further from the edge of their range, or give bounds"
             )
         self._arrive(point)
+        if self.method.hides_noise:
+            self._meet_noise()
         self._record(0.0)
 
     def _arrive(self, point: Point) -> None:
@@ -182,7 +186,11 @@ class Driver:
             higher, self.escape = self.escape, None
             if self._move(higher):
                 return
-        trial = line_search(self.problem, self.point, self._step(), self.method.adaptive)
+        step = self._step()
+        trial = line_search(self.problem, self.point, step, self.method.adaptive)
+        poor = trial is None or trial.value < self.point.value + 0.02 * self.point.gradient @ step
+        if poor and self._meet_noise():
+            return
         if trial is not None and self._move(trial):
             return
         if self._refine(0.0) or self._sharpen() or self.method.retreat():
@@ -194,6 +202,18 @@ class Driver:
         point, chart = self.point, self.problem.chart
         low, high = chart.lower - point.x, chart.upper - point.x
         return bounded_step(self.metric, point.gradient, low, high, point.free)
+
+    def _meet_noise(self) -> bool:
+        """True if the point had to be differenced again, with longer steps."""
+        if len(self.history) < self.probed_at + PROBE_INTERVAL:
+            return False
+        self.probed_at = len(self.history)
+        if not (self.problem.find_noise(self.point.x) and self._reevaluate(self.point.value)):
+            return False
+        self.method.forget()
+        self.measured, self.known_higher, self.idle_steps = None, -math.inf, 0
+        self._arrive(self.point)
+        return True
 
     def _sharpen(self) -> bool:
         while self.problem.sharpen(self.point.x):
@@ -222,6 +242,8 @@ class Driver:
         """Stops, or leaves the run better placed to go on."""
         tol, m, adaptive = self.settings.tol, len(self.start), self.method.adaptive
         self.idle_steps = 0
+        if (stuck or self.examinations) and self._meet_noise():
+            return
         # While the scores still agree on a direction, the maximum may lie at infinity.
         settled = self._criterion(papers_matrix(self.problem, self.point)) < max(0.3 / m, tol)
         fresh = self.measured is None or stuck

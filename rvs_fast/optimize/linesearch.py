@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from rvs_fast.arrays import Floats
-from rvs_fast.optimize.problem import Point, Problem, rounding
+from rvs_fast.optimize.problem import Point, Problem
 
 MOST_TRIALS = 40
 
@@ -18,7 +18,7 @@ class Trial(NamedTuple):
 def line_search(problem: Problem, point: Point, step: Floats, polish: bool) -> Trial | None:
     """Takes the full step if it gains. With `polish`, also stretches or trims a poor one."""
     slope = float(point.gradient @ step)
-    noise = rounding(point.value)
+    noise = problem.resolution(point.value)
 
     def attempt(length: float) -> Trial:
         # A hair further, so that rounding cannot leave a step aimed at a bound just short of it.

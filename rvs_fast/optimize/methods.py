@@ -21,6 +21,7 @@ class Method(ABC):
     """One run's state."""
 
     adaptive = False  # may difference cheaply, polish steps and walk off saddles
+    hides_noise = False  # noise shortens its steps without making them fail
 
     @abstractmethod
     def matrix(self, problem: Problem, point: Point) -> Floats:
@@ -31,6 +32,9 @@ class Method(ABC):
 
     def adopt(self, curvature: Floats) -> None:  # noqa: B027
         """Told of a measured Hessian."""
+
+    def forget(self) -> None:  # noqa: B027
+        """Told that the derivatives so far were spoilt by noise."""
 
     def retreat(self) -> bool:
         """Told of a failed line search; True if the next matrix will be safer."""
@@ -72,8 +76,13 @@ class RobustVarianceScoring(Method):
 class Marquardt(Method):
     """The Hessian, with its diagonal inflated where it is not positive definite."""
 
+    hides_noise = True
+
     def __init__(self) -> None:
         self.previous: Floats | None = None
+
+    def forget(self) -> None:
+        self.previous = None
 
     def matrix(self, problem: Problem, point: Point) -> Floats:
         metric = point.information if self.previous is None else self.previous + point.information
@@ -152,6 +161,9 @@ class Auto(Method):
 
     def adopt(self, curvature: Floats) -> None:
         self.measured, self.pairs = curvature, []
+
+    def forget(self) -> None:
+        self.pairs, self.measured, self.damping = [], None, 0.0
 
     def retreat(self) -> bool:
         if self.damping >= 1 and not self.pairs and self.measured is None:

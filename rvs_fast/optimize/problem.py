@@ -82,6 +82,15 @@ class Problem:
         slope = self.penalty.derivatives(params)[0] if self.penalty else 0.0
         return self.objective.scores(params).score - slope
 
+    def find_noise(self, x: Floats) -> bool:
+        """True if differences have just been adapted to a noisy function."""
+        objective = self.objective
+        return not (objective.has_scores or objective.is_smooth) and self.differencer.find_noise(x)
+
+    def resolution(self, value: float) -> float:
+        """Changes in a total below this may be rounding or noise."""
+        return max(rounding(value), 3 * self.differencer.noise)
+
     def sharpen(self, x: Floats) -> bool:
         """Spend more on precision; False once there is nothing left to try."""
         if self.objective.tighten(self.chart.params(x)):

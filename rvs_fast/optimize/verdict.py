@@ -35,6 +35,7 @@ class Examiner:
         self.kept = point.free & problem.chart.inside(point.x)
         # Gains smaller than this are what the stopping rule allows to remain.
         self.slack = 1e-4 + len(start) * min(tol, 1.0) + 100 * rounding(point.value)
+        self.slack += 2 * problem.resolution(point.value)
         self.level = min(self.slack, CLEAR_FALL / 10)
         self.few = problem.objective.n_subjects <= len(start) + 2
         self.higher: Trial | None = None

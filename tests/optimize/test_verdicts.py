@@ -176,16 +176,21 @@ def test_a_perfect_fit_converges():
     np.testing.assert_allclose(result.params, [1, 2, 3], atol=1e-3)
 
 
-@pytest.mark.parametrize("noise", [1e-8, 1e-6, 1e-5])
-def test_a_rough_function_is_stepped_over(noise):
+@pytest.mark.parametrize("method", ["auto", "rvs", "marquardt"])
+@pytest.mark.parametrize("kind", ["ripples", "rounding"])
+@pytest.mark.parametrize("noise", [1e-8, 1e-7, 1e-6, 1e-5])
+def test_a_rough_function_is_stepped_over(noise, kind, method):
     x, y = logit_data()
     exact = rvs.maximize(logit, np.zeros(3), args=(x, y))
 
     def rough(p):
+        if kind == "rounding":
+            return noise * np.round(logit(p, x, y) / noise)
         return logit(p, x, y) + noise * np.sin(1e9 * (x @ p) + np.arange(len(y)))
 
-    result = rvs.maximize(rough, np.zeros(3))
+    result = rvs.maximize(rough, np.zeros(3), method=method)
     assert result.converged
+    np.testing.assert_allclose(result.se(), exact.se(), rtol=0.02)
     assert np.abs((result.params - exact.params) / exact.se()).max() < 0.1
 
 
