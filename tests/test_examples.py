@@ -34,11 +34,24 @@ def in_a_copy(root, tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_a_pages_code(root, in_a_copy, page):
-    text, names = (root / page).read_text("utf-8"), {}
+def run_page(path):
+    text, names = path.read_text("utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
+    return text, names
+
+
+@pytest.mark.parametrize("page", ["maximize", "pipelines"])
+def test_a_reference_pages_code(root, page):
+    pytest.importorskip("numba")
+    _, names = run_page(root / "docs" / f"{page}.md")
+    assert names["result"].converged
+    assert "table" not in names or names["table"].converged.all()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_a_pages_code(root, in_a_copy, page):
+    text, names = run_page(root / page)
     commands = re.findall(r"rvs-fast (fit examples/.*)", text.replace("\\\n", " "))
     assert names["fit"].converged
     assert commands

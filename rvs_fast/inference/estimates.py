@@ -167,7 +167,7 @@ class Estimates(ABC):
     def lr_test(self, other: "Estimates") -> HypothesisTest:
         """Likelihood-ratio test between this fit and one nested in it, or the reverse."""
         small, large = sorted([self, other], key=lambda fit: fit.edf)
-        if self.n_subjects != other.n_subjects:
+        if not self._same_data(other):
             raise InputError(
                 f"the fits are to different data: {self.n_subjects:g} and {other.n_subjects:g} "
                 "subjects"
@@ -185,6 +185,9 @@ class Estimates(ABC):
         return chi2_test(
             2 * max(large.loglike - small.loglike, 0.0), int(df) if df % 1 == 0 else df
         )
+
+    def _same_data(self, other: "Estimates") -> bool:
+        return self.n_subjects == other.n_subjects
 
     @property
     def se_warnings(self) -> tuple[str, ...]:

@@ -159,6 +159,10 @@ class FittedModel(Estimates):
             return test
         return test._replace(pvalue=(chi2_tail(test.statistic, test.df - 1) + test.pvalue) / 2)
 
+    def _same_data(self, other: Estimates) -> bool:
+        """Two mixed models have their rows compared by `new_variances`."""
+        return isinstance(other, FittedModel) or super()._same_data(other)
+
     def plot(
         self, kind: str = "trajectories", time: str | None = None, subjects: Any = None
     ) -> "Figure":

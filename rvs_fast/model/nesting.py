@@ -15,7 +15,8 @@ def _spans(large: Floats, small: Floats) -> bool:
 
 def new_variances(small: Study, large: Study) -> int:
     """How many variances the smaller model holds at zero."""
-    if small.counts[:-1] != large.counts[:-1]:
+    first = 0 if small.grouped and large.grouped else 1  # ungrouped, each row is a subject
+    if small.counts[first:-1] != large.counts[first:-1]:
         raise InputError(
             f"the fits are to different rows ({small.counts} and {large.counts}); "
             "a covariate with missing values may have dropped some"

@@ -90,3 +90,12 @@ def test_every_plot_draws_for_every_kind_of_model(kind):
         rvs.CensoredLMM("y ~ 1", pd.concat([DATA, DATA[:1] * np.nan])),
     ]
     assert all(model.fit().plot(kind).png().startswith(b"\x89PNG") for model in models)
+
+
+def test_the_time_between_two_dates_is_the_default_axis():
+    dates = {"entry": ["2024-01-01"] * 3 + ["2024-03-01"] * 3, "y": [3, 2.5, 1, 4, 2, 1.5]}
+    dates["drawn"] = [f"2024-{month:02}-{day:02}" for month in (1, 3) for day in (1, 8, 15)]
+    fit = rvs.CensoredLMM("y ~ I(drawn - entry)", dates, time_unit="weeks").fit()
+    figure = fit.plot()
+    assert "drawn - entry" in figure.get_supxlabel() + figure.axes[0].get_xlabel()
+    assert set(figure.axes[0].lines[0].get_xdata()) == {0, 1, 2}
