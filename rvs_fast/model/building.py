@@ -26,6 +26,6 @@ def build_study(
     encoder = Encoder.for_table(parse_formula(formula, table.names), table, residual_by)
     cleaned = encoder.clean_for_fitting(table, censoring)
     encoder, rows = encoder.learn(cleaned)
-    return local_study(
-        rows, encoder.layout, encoder, encoder.origin(cleaned), (*encoder.notes, *table.notes)
-    )
+    origin = encoder.origin(cleaned)
+    del cleaned  # what follows is the peak of a large model's memory
+    return local_study(rows, encoder.layout, encoder, origin, (*encoder.notes, *table.notes))

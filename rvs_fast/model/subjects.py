@@ -66,6 +66,8 @@ class Subjects:
 
 def standardise(rows: Rows, order: Integers, scaling: Scaling) -> Subjects:
     layout, count = scaling.layout, len(order)
+    gap = np.empty(0) if rows.time is None else sorted_gaps(rows.time[order], rows.subject[order])
+    gap /= scaling.time
     lower, upper = np.empty(count), np.empty(count)
     fixed = np.empty((count, layout.n_fixed))
     latent = np.ones((count, layout.n_random + layout.has_ar))
@@ -78,7 +80,6 @@ def standardise(rows: Rows, order: Integers, scaling: Scaling) -> Subjects:
         upper[batch] = (rows.upper[source] - fitted) / scaling.response
         fixed[batch] = columns @ scaling.fixed
         latent[batch, : layout.n_random] = rows.random[source] @ scaling.random
-    gap = np.empty(0) if rows.time is None else sorted_gaps(rows.time[order], rows.subject[order])
     starts = np.append(0, np.cumsum(np.bincount(rows.subject, minlength=len(rows.labels))))
     noise_group = np.empty(0) if rows.noise_group is None else rows.noise_group[order]
     # Seeds follow the label, so row order, threads and shards cannot change a subject's points.
@@ -93,7 +94,7 @@ def standardise(rows: Rows, order: Integers, scaling: Scaling) -> Subjects:
         upper,
         fixed,
         latent,
-        gap / scaling.time,
+        gap,
         noise_group.astype(np.int32),
         np.fromiter(seeds, np.uint64, len(rows.labels)),
     )
