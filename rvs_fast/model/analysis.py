@@ -151,11 +151,12 @@ class FittedModel(Estimates):
         """Likelihood-ratio test of nested fits. Where the smaller sets variances to zero, the
         reference is the equal mixture of chi-squared on df - 1 and df: exact for one random
         effect, and conservative for more."""
-        test = super().lr_test(other)
         if not isinstance(other, FittedModel):
-            return test
+            return super().lr_test(other)
         small, large = sorted([self, other], key=lambda fit: fit.edf)
-        if not new_variances(small._study, large._study):
+        on_boundary = new_variances(small._study, large._study)
+        test = super().lr_test(other)
+        if not on_boundary:
             return test
         return test._replace(pvalue=(chi2_tail(test.statistic, test.df - 1) + test.pvalue) / 2)
 
