@@ -72,7 +72,7 @@ def test_read_only_strided_integer_and_float32_arrays(convert):
         t * 0 + 1,
         t,
     ]
-    converted = [np.array(convert(array), copy=None) for array in arrays]
+    converted = [np.asarray(convert(array)) for array in arrays]
     for array in converted:
         array.flags.writeable = False
     expected = rvs.CensoredLMM.from_arrays(*arrays).fit().params
