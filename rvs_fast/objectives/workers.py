@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -14,6 +15,9 @@ import numpy as np
 from rvs_fast.arrays import Floats
 from rvs_fast.errors import InputError
 from rvs_fast.threads import thread_count
+
+# The pool's threads need the GIL to send an item, and a busy Python function keeps them waiting.
+HANDOVER_SECONDS = 1e-3
 
 _installed: list[Callable[[Floats], Any]] = []  # filled only inside our own worker processes
 
@@ -47,10 +51,13 @@ class Workers:
         waiting, running = deque(range(len(items))), dict[Future[Any], int]()
         try:
             while waiting or running:
+                were_idle = not running
                 for _ in range(self._openings(len(waiting), len(running))):
                     assert self._submit is not None
                     running[self._submit(items[waiting[0]])] = waiting[0]
                     waiting.popleft()
+                if waiting and running and were_idle:
+                    time.sleep(HANDOVER_SECONDS)
                 if waiting:
                     place = waiting.popleft()
                     results[place] = self.function(items[place])
@@ -71,8 +78,10 @@ class Workers:
         if self.given is not None:
             return waiting if waiting + running > 1 else 0
         # Each helper has one item queued, so it never idles while this process is busy.
+        # Running items are partly done, so the helpers' share then rounds up.
         helpers = self.count - 1
-        return min(2 * helpers, (waiting + running) * helpers // self.count) - running
+        share = (waiting + running + (running > 0)) * helpers // self.count
+        return min(min(2 * helpers, share) - running, waiting - 1)
 
     @contextmanager
     def running(self) -> Iterator[None]:
