@@ -1,10 +1,7 @@
 """Prints the single-machine speed ratios, each from jobs timed in turn in one run."""
 
-import sys
-from functools import partial
-
 import jobs
-from common import ROOT, fastest, parser, print_table
+from common import fastest, parser, print_table
 
 import rvs_fast as rvs
 
@@ -24,14 +21,6 @@ def compare(
     ]  # fmt: skip
 
 
-def worker_jobs(method: str, n: int) -> dict[str, jobs.Job]:
-    sys.path.append(str(ROOT / "examples"))
-    import viral_dynamics as ode
-
-    fit = partial(rvs.maximize, ode.loglike, ode.start, ode.simulate(n), method, bounds=ode.bounds)
-    return {"one worker": fit, "two workers": partial(fit, workers=2)}
-
-
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
     rounds, rows = 1 if quick else 7, []
@@ -42,8 +31,6 @@ def main() -> None:
     for m in (2,) if quick else (2, 10, 50):
         rows += compare(f"scores, m = {m}", jobs.kernel_jobs(m), rounds)
     rows += compare("start-up", jobs.import_jobs(), 2 * rounds)
-    for method in () if quick else ("auto", "rvs"):
-        rows += compare(f"ODE example, {method}", worker_jobs(method, 40), 2)
     print(f"instruction set: {rvs.instruction_set()}\n")
     print_table(["job", "ms", "against, ms", "ratio"], rows)
 

@@ -14,6 +14,7 @@ COMMANDS = [
     "peers",
     "robust_coverage",
     "scaling",
+    "workers",
     "cluster",
 ]
 

@@ -1,0 +1,51 @@
+"""Two workers against one on the ODE example, beside what the method and the machine allow."""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from common import ROOT, parser, print_table, seconds
+
+import rvs_fast as rvs
+
+sys.path.append(str(ROOT / "examples"))
+import viral_dynamics as ode
+
+
+def evaluate(count: int, data: tuple) -> None:
+    for _ in range(count):
+        ode.loglike(np.array(list(ode.start.values())), *data)
+
+
+def fit(data: tuple, workers: int, **options: object) -> None:
+    rvs.maximize(ode.loglike, ode.start, data, bounds=ode.bounds, workers=workers, **options).se()
+
+
+def main() -> None:
+    quick = parser(__doc__).parse_args().quick
+    n, count, rounds = (3, 1, 1) if quick else (40, 50, 5)
+    data = ode.simulate(n)
+    with ProcessPoolExecutor(2) as pool:
+
+        def bare(workers: int) -> None:
+            list(pool.map(evaluate, [2 * count // workers] * workers, [data] * workers))
+
+        jobs = {"bare evaluations: the machine's limit": bare}
+        if not quick:
+            jobs['"auto", with standard errors'] = partial(fit, data)
+            jobs['"rvs", 10 iterations'] = partial(fit, data, method="rvs", max_iter=10)
+        # Totals over turns, not best times: a run is too long to fit in a quiet spell.
+        turns = [
+            [[seconds(partial(job, workers)) for workers in (1, 2)] for job in jobs.values()]
+            for _ in range(rounds)
+        ]
+    rows = [
+        [name, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}"]
+        for name, (one, two) in zip(jobs, np.mean(turns, axis=0), strict=True)
+    ]
+    print_table([f"{n} patients", "one worker, s", "two, s", "times faster"], rows)
+
+
+if __name__ == "__main__":
+    main()
