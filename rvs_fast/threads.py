@@ -51,20 +51,33 @@ def run_chunks(task: Task, n_chunks: int, threads: int) -> None:
     if threads == 1:
         task(1, n_chunks, stop)
     else:
-        _share(task, deque(range(1, n_chunks)), threads, stop)
+        _share(task, _spans(1, n_chunks, threads), threads, stop)
 
 
-def _share(task: Task, chunks: deque[int], threads: int, stop: NDArray[np.intc]) -> None:
+def _spans(first: int, last: int, threads: int) -> deque[tuple[int, int]]:
+    """Long ones first, so that threads seldom meet at the GIL or in neighbouring chunks' sums.
+
+    Short ones come last, so that the threads finish together.
+    """
+    spans: deque[tuple[int, int]] = deque()
+    while first < last:
+        length = max((last - first) // (2 * threads), 1)
+        spans.append((first, first + length))
+        first += length
+    return spans
+
+
+def _share(task: Task, spans: deque[tuple[int, int]], threads: int, stop: NDArray[np.intc]) -> None:
     failures: list[BaseException] = []
 
     def work() -> None:
         try:
             while not stop[0]:
                 try:
-                    chunk = chunks.popleft()
+                    first, last = spans.popleft()
                 except IndexError:
                     return
-                task(chunk, chunk + 1, stop)
+                task(first, last, stop)
         except BaseException as error:
             stop[0] = 1
             failures.append(error)
