@@ -224,7 +224,7 @@ class FittedModel(Estimates):
         ]
         if counts.measured < counts.rows:
             facts.append(
-                ("Integration", f"log-likelihood error about {self.integration_error:.1g} at most")
+                ("Integration", f"log-likelihood error about {self.integration_error:.1g}")
             )
         formula = [("Formula", self.formula)] if self.formula else []
         return "Linear mixed model with censoring, by maximum likelihood", formula + facts

@@ -69,8 +69,10 @@ class Likelihood:
     ) -> Outcome:
         chart = ModelChart(self.scaling)
         if start is None:
-            # "auto" has no use for digits that the censored likelihood will overturn.
-            x = self.starting_point(chart, threads, analytic, 0.3 if method == "auto" else 1e-4)
+            # "auto" has no use for digits that the censored likelihood will overturn. The bias of
+            # imputing does not shrink with n, so in the criterion's units it grows with n.
+            rough = 0.3 * max(self.counts.subjects / 100, 1)
+            x = self.starting_point(chart, threads, analytic, rough if method == "auto" else 1e-4)
         else:
             x = chart.locate(start)
         problem = Problem(self.objective(threads, analytic), chart)

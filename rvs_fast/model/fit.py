@@ -13,7 +13,7 @@ from rvs_fast.optimize.driver import Outcome
 class Fit(FittedModel, Result):
     """A `Result` with the model's own analyses.
 
-    `integration_error` bounds the error of `loglike`. `accuracy_warning` is None unless the
+    `integration_error` estimates the error of `loglike`. `accuracy_warning` is None unless the
     integrals fell short of what the fit needed.
     """
 

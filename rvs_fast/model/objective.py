@@ -14,7 +14,7 @@ from rvs_fast.objectives.cluster import Shards
 from rvs_fast.optimize.linalg import solve
 
 COARSE = 100.0  # tolerances far from the maximum, as a multiple of the final ones
-NEAR = 0.05  # the criterion below which the final tolerances apply
+NEAR = 0.05  # the criterion below which the final tolerances apply, in a small study
 NEGLIGIBLE = 0.1  # the scores' error, in the appendix's measure, as a share of tol
 
 
@@ -90,14 +90,17 @@ class ModelObjective(Objective):
     def refine(self, params: Floats, criterion: float, tol: float) -> bool:
         if self.exact:
             return False
-        if criterion >= max(NEAR, tol):
+        # The coarse rules' bias, and the range of parameters that a plan suits, do not shrink as
+        # subjects are added. So in standard errors both grow.
+        scale = max(self.n_subjects / 300, 1)
+        if criterion >= max(NEAR * scale, tol):
             if self.revisions:
                 return False
             self._revise(params, SCORES if self.has_scores else VALUES)
             return True
         if self._outer is not None:
             moved = params - self.revisions[-1].params
-            if moved @ self._outer @ moved < len(params) / 2:
+            if moved @ self._outer @ moved < scale * len(params) / 2:
                 return False
         self._looseness = min(self._looseness, 1.0)
         self._revise(params, SCORE_ERRORS)

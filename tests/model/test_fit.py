@@ -321,3 +321,11 @@ def test_the_simulator_follows_the_paper(design, formula, truth):
     assert np.abs((found.params - truth) / found.se()).max() < 3.5
     assert data.cens.mean() == pytest.approx(0.45, abs=0.03)
     assert set(data.groupby("id").size()) == set(range(5, 12))
+
+
+def test_a_large_study_needs_few_passes():
+    """Coarse integrals, kept too long, would contradict their scores and waste line searches."""
+    data = rvs.simulate_paper("re", 100_000)
+    fit = rvs.CensoredLMM("y ~ t * x + (1 + t | id)", data, left="cens").fit()
+    assert fit.converged
+    assert fit.n_eval <= 25
