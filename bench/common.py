@@ -50,6 +50,11 @@ def fastest(*jobs: Callable[[], object], rounds: int = 5) -> np.ndarray:
     return np.min([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
 
 
+def average(*jobs: Callable[[], object], rounds: int = 5) -> np.ndarray:
+    """Each job's mean time over turns, for jobs too long to fit in a quiet spell."""
+    return np.mean([[seconds(job) for job in jobs] for _ in range(rounds)], axis=0)
+
+
 def print_table(header: list[str], rows: list[list[object]]) -> None:
     print("| " + " | ".join(header) + " |\n|---" + "|--:" * (len(header) - 1) + "|")
     for row in rows:

@@ -1,17 +1,19 @@
 """Prints the single-machine speed ratios, each from jobs timed in turn in one run."""
 
+from collections.abc import Callable
+
 import jobs
-from common import fastest, parser, print_table
+from common import average, fastest, parser, print_table
 
 import rvs_fast as rvs
 
 
 def compare(
-    label: str, named: dict[str, jobs.Job], rounds: int, repeats: int = 1
+    label: str, named: dict[str, jobs.Job], rounds: int, repeats: int = 1, timer: Callable = fastest
 ) -> list[list[object]]:
     """Against the first job. Short jobs get `repeats` tries in each round."""
     first, *others = named.values()
-    times = fastest(first, *others * repeats, rounds=rounds)
+    times = timer(first, *others * repeats, rounds=rounds)
     base, rest = times[0], times[1:].reshape(repeats, -1).min(axis=0)
     against, *names = named
     return [
@@ -30,7 +32,7 @@ def main() -> None:
         rows += compare(f"likelihood, {structure}", jobs.likelihood_jobs(structure), 3 * rounds)
     for m in (2,) if quick else (2, 10, 50):
         rows += compare(f"scores, m = {m}", jobs.kernel_jobs(m), rounds)
-    rows += compare("start-up", jobs.import_jobs(), 2 * rounds)
+    rows += compare("start-up", jobs.import_jobs(), 4 * rounds, timer=average)
     print(f"instruction set: {rvs.instruction_set()}\n")
     print_table(["job", "ms", "against, ms", "ratio"], rows)
 

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
-from common import fastest, paper_model, parser, print_table, seconds
+from common import average, paper_model, parser, print_table, seconds
 
 import rvs_fast as rvs
 
@@ -14,19 +14,26 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def measure(design: str, n: int) -> tuple[float, float, float, float, float]:
-    """Runs in a fresh process, so that its peak memory is this size's alone."""
+def time_row(design: str, n: int, rounds: int) -> list[object]:
+    """Ten fits of n subjects take turns with one of 10 n, so both meet the same noise."""
+    small, large = (paper_model(design, rvs.simulate_paper(design, size)) for size in (n, 10 * n))
+
+    def ten_fits(threads: int) -> None:
+        for _ in range(10):
+            small.fit(threads=threads)
+
+    jobs = partial(ten_fits, 1), partial(ten_fits, 2), partial(large.fit, threads=1)
+    one, two, tenfold = average(*jobs, rounds=rounds) / [10, 10, 1]
+    return [design.upper(), f"{one:.2f}", f"{one / two:.2f}", f"{tenfold / one:.1f}"]
+
+
+def memory_row(design: str, n: int) -> list[object]:
+    """Runs in a fresh process, so that its peak is this size's alone."""
     paper_model(design).fit()
     floor, data = peak_megabytes(), rvs.simulate_paper(design, n)
-    built = []
-    building = seconds(lambda: built.append(paper_model(design, data)))
-    fit = built[0].fit
-    one, two = fastest(
-        partial(fit, threads=1),
-        partial(fit, threads=2),
-        rounds=max(min(10**5 // n, 9), 1 + (n < 10**6)),
-    )
-    return building, one, two, peak_megabytes(), peak_megabytes() - floor
+    time = seconds(lambda: paper_model(design, data).fit(threads=2))
+    peak = peak_megabytes()
+    return [design.upper(), f"{n:,}", f"{time:.3g}", f"{peak:.0f}", f"{peak - floor:.0f}"]
 
 
 def growth_over_fits(count: int) -> float:
@@ -42,32 +49,21 @@ def growth_over_fits(count: int) -> float:
 
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
-    sizes, fits, rows = ((200,), 20, []) if quick else ((10**4, 10**5, 10**6), 10_000, [])
+    sizes, fits, rounds = ((100,), 20, 1) if quick else ((10**4, 10**5, 10**6), 10_000, 8)
+    designs = "ar", "re"
+    # Memory comes first: a child inherits its parent's peak.
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for design in ("ar", "re"):
-            for n in sizes:
-                building, one, two, peak, added = pool.submit(measure, design, n).result()
-                rows.append(
-                    [
-                        design,
-                        n,
-                        *(f"{t:.3g}" for t in (building, one, one / two)),
-                        f"{peak:.0f}",
-                        f"{added:.0f}",
-                    ]
-                )
-        header = [
-            "model",
-            "subjects",
-            "build, s",
-            "fit on one thread, s",
-            "two threads, times faster",
-        ]
-        print_table([*header, "peak MB", "MB above start-up"], rows)
-        print(
-            f"Peak memory grew by {pool.submit(growth_over_fits, fits).result():.1f} MB over "
-            f"{fits} fits."
+        print_table(
+            ["model", "subjects", "build and fit on two threads, s", "peak MB", "above start-up"],
+            [pool.submit(memory_row, design, n).result() for design in designs for n in sizes],
         )
+        growth = pool.submit(growth_over_fits, fits).result()
+    print(f"Peak memory grew by {growth:.1f} MB over {fits} fits.\n")
+    header = "one thread, s", "two threads, times faster", "ten times the subjects, times slower"
+    print_table(
+        [f"{sizes[0]:,} subjects", *header],
+        [time_row(design, sizes[0], rounds) for design in designs],
+    )
 
 
 if __name__ == "__main__":

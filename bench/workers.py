@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from common import ROOT, parser, print_table, seconds
+from common import ROOT, average, parser, print_table
 
 import rvs_fast as rvs
 
@@ -35,14 +35,11 @@ def main() -> None:
         if not quick:
             jobs['"auto", with standard errors'] = partial(fit, data)
             jobs['"rvs", 10 iterations'] = partial(fit, data, method="rvs", max_iter=10)
-        # Totals over turns, not best times: a run is too long to fit in a quiet spell.
-        turns = [
-            [[seconds(partial(job, workers)) for workers in (1, 2)] for job in jobs.values()]
-            for _ in range(rounds)
-        ]
+        turns = [partial(job, workers) for job in jobs.values() for workers in (1, 2)]
+        times = average(*turns, rounds=rounds).reshape(-1, 2)
     rows = [
         [name, f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}"]
-        for name, (one, two) in zip(jobs, np.mean(turns, axis=0), strict=True)
+        for name, (one, two) in zip(jobs, times, strict=True)
     ]
     print_table([f"{n} patients", "one worker, s", "two, s", "times faster"], rows)
 
