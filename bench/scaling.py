@@ -1,7 +1,7 @@
 """Time and memory against the number of subjects and threads, and over many fits."""
 
 import resource
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
@@ -22,9 +22,14 @@ def time_row(design: str, n: int, rounds: int) -> list[object]:
         for _ in range(10):
             small.fit(threads=threads)
 
-    jobs = partial(ten_fits, 1), partial(ten_fits, 2), partial(large.fit, threads=1)
-    one, two, tenfold = average(*jobs, rounds=rounds) / [10, 10, 1]
-    return [design.upper(), f"{one:.2f}", f"{one / two:.2f}", f"{tenfold / one:.1f}"]
+    def side_by_side() -> None:
+        """Fits that never wait for each other show what two cores of this machine can give."""
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda _: small.fit(threads=1), range(10)))
+
+    jobs = partial(ten_fits, 1), partial(ten_fits, 2), side_by_side, partial(large.fit, threads=1)
+    one, two, limit, tenfold = average(*jobs, rounds=rounds) / [10, 10, 10, 1]
+    return [design.upper(), *(f"{x:.2f}" for x in (one, one / two, one / limit, tenfold / one))]
 
 
 def memory_row(design: str, n: int) -> list[object]:
@@ -59,7 +64,12 @@ def main() -> None:
         )
         growth = pool.submit(growth_over_fits, fits).result()
     print(f"Peak memory grew by {growth:.1f} MB over {fits} fits.\n")
-    header = "one thread, s", "two threads, times faster", "ten times the subjects, times slower"
+    header = (
+        "one thread, s",
+        "two threads, times faster",
+        "the machine's limit",
+        "ten times the subjects, times slower",
+    )
     print_table(
         [f"{sizes[0]:,} subjects", *header],
         [time_row(design, sizes[0], rounds) for design in designs],

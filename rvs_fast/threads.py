@@ -18,7 +18,8 @@ from rvs_fast.arrays import Integers, as_count
 # Arguments: the first chunk, one past the last, and a flag that tells the kernel to stop.
 Task = Callable[[int, int, NDArray[np.intc]], object]
 
-MOST_CHUNKS = 64
+MOST_CHUNKS = 256
+MOST_SUMS = 2**24  # doubles, over all chunks
 WORTH_A_THREAD = 1e-3  # seconds; starting a thread costs about a tenth of this
 
 
@@ -34,7 +35,9 @@ def thread_count(requested: int | None, name: str = "threads") -> int:
     return min(available, int(cap)) if cap.isdecimal() and int(cap) > 0 else available
 
 
-def chunk_edges(n_items: int, least_items: int = 8, most_chunks: int = MOST_CHUNKS) -> Integers:
+def chunk_edges(n_items: int, least_items: int = 8, n_params: int = 1) -> Integers:
+    """Each chunk sums its own square matrix, so many parameters mean fewer chunks."""
+    most_chunks = min(MOST_CHUNKS, max(MOST_SUMS // n_params**2, 2))
     n_chunks = min(max(n_items // least_items, 1), most_chunks)
     return np.arange(n_chunks + 1, dtype=np.int64) * n_items // n_chunks
 

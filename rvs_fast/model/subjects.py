@@ -20,7 +20,7 @@ from rvs_fast.model.rules import rules_for
 from rvs_fast.model.scaling import BATCH, Scaling, imputed, sorted_gaps
 from rvs_fast.objectives.base import Differences, Stencil
 from rvs_fast.objectives.fused import NO_WEIGHTS, fused_differences
-from rvs_fast.threads import MOST_CHUNKS, chunk_edges, run_chunks
+from rvs_fast.threads import chunk_edges, run_chunks
 
 HEAD = 3  # sums before the scores: log-likelihood, rules' error, lattices' squared error
 VALUES, SCORES, SCORE_ERRORS = range(3)  # levels of detail
@@ -144,9 +144,8 @@ class Evaluator:
             + layout.n_random * (layout.n_random + 1) // 2
             - len(layout.entries[0])
         )
-        most_chunks = min(MOST_CHUNKS, max(2**22 // self.size**2, 2))
         self.edges = chunk_edges(
-            len(subjects.labels), 8 if len(subjects.labels) > 64 else 2, most_chunks
+            len(subjects.labels), 8 if len(subjects.labels) > 64 else 2, self.size
         )
 
     def __getstate__(self) -> dict[str, Any]:

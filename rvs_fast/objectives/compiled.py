@@ -85,7 +85,7 @@ class CompiledObjective(LocalObjective):
             stencil,
             centres,
             self.weighting.weights,
-            self.edges,
+            chunk_edges(len(centres), n_params=len(stencil.centre)),
             self.threads,
         )
 
