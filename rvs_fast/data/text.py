@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-MISSING = frozenset(["", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat"])
+MISSING = frozenset(["", ".", "na", "n/a", "nan", "null", "#n/a", "<na>"])
 LOOKALIKES = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms
     **dict.fromkeys(map(ord, "\u00a0\u2009\u202f\u3000"), " "),
@@ -50,7 +50,8 @@ def tidy(text: str) -> str:
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in MISSING
+    # pandas writes a missing date as NaT, but in a laboratory NAT is a nucleic acid test.
+    return text.lower() in MISSING or text == "NaT"
 
 
 def parse_result(text: str) -> Reported | None:

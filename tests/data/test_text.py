@@ -102,6 +102,7 @@ def test_other_text_is_never_a_number(text):
         bounds(["7", text])
 
 
+NO_VALUE = ("", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat")
 PIECES = st.sampled_from(
     [*"0123456789.,<>=-+ eE():/x^'%≤", "BLQ", "LLOQ", "cp/mL", "10^", "log", "inf", "\u0131", "\n"]
 )
@@ -122,7 +123,12 @@ def test_any_text_gives_a_value_or_a_clear_error(texts):
         assert "row" in str(error)
         return
     for text, (lower, upper) in zip(texts, found, strict=True):
-        assert lower <= upper or text.strip().lower() in ("", ".", "na", "n/a", "nan")
+        assert lower <= upper or text.strip("\u200b\ufeff").strip().lower() in NO_VALUE
+
+
+def test_a_nucleic_acid_test_is_not_a_missing_date():
+    with pytest.raises(rvs.InputError, match="NAT"):
+        bounds(["120", "NAT"])
 
 
 @settings(max_examples=200)
