@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvs_fast.analysis.analyst import Analyst
 from rvs_fast.analysis.linear import LinearAnalyst
@@ -41,6 +41,7 @@ class Blueprint:
     has_terms = True  # so marginal means and type III tests have a meaning
     shows_vpc = False  # in its report
     prediction: Any = Prediction
+    saved_keys: ClassVar[tuple[str, ...]] = ()  # its options, as a saved fit names them
 
     @property
     def held(self) -> dict[str, float]:
@@ -109,7 +110,7 @@ class Blueprint:
 
     def record(self) -> dict[str, Any]:
         """For a saved fit."""
-        return {"kind": self.kind}
+        return {"kind": self.kind, **{key: getattr(self, key) for key in self.saved_keys}}
 
 
 def effects_of(schema: "Schema") -> Effects:

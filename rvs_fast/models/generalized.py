@@ -81,6 +81,7 @@ class GeneralizedBlueprint(LatentBlueprint):
     trials: Any = None
     levels: Any = None
     kind = "generalized"
+    saved_keys = ("family", "df", "link", "trials", "levels")
 
     def __post_init__(self) -> None:
         super().__post_init__()

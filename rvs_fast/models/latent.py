@@ -53,6 +53,3 @@ class LatentBlueprint(Blueprint):
 
     def analyst(self, layout: Layout, params: Floats) -> Analyst:
         return LatentAnalyst(layout, params, self.response)
-
-    def record(self) -> dict[str, Any]:
-        return {"kind": self.kind, **{k: v for k, v in vars(self).items() if k != "response"}}

@@ -95,6 +95,10 @@ class NonlinearBlueprint(LatentBlueprint):
     error: Any
     convention: str | None  # which says how new data give their doses
     kind, title, has_terms, shows_vpc = "nonlinear", "Nonlinear mixed model", False, True
+    saved_keys = (
+        *("family", "df", "start", "random", "covariates", "equations", "time", "subject"),
+        *("error", "convention"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

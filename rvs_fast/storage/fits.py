@@ -24,7 +24,16 @@ from rvs_fast.model.structures.effects import Effects
 from rvs_fast.model.structures.noise import Noise
 
 FORMAT, VERSION = "rvs_fast fit", 2
+# The format's keys are written out, so that renaming an attribute cannot change a file.
 KEPT_OPTIONS = ("censored", "carry", "residual_by")
+READING_KEYS = ("decimal", "recode", "units", "case", "time_unit", "time_origin", "dayfirst")
+MEMORY_KEYS = ("states", "statistics", "levels", "whole_column")
+COUNT_KEYS = ("subjects", "rows", "measured", "left", "right", "interval", "dropped")
+ROW_KEYS = (
+    *("lower", "upper", "fixed", "random", "subject", "labels", "time", "noise_group", "member"),
+    *("member_labels", "offset", "weight", "estimable", "extra", "records"),
+)
+DOSE_KEYS = ("subject", "time", "rank", "state", "amount", "rate", "source", "fixed", "extra")
 
 
 def save_fit(
@@ -43,7 +52,7 @@ def save_fit(
             name: json_ready(fields[name])
             for name in ("reml", "integration_error", "accuracy_warning")
         },
-        "counts": study.counts._asdict(),
+        "counts": {key: getattr(study.counts, key) for key in COUNT_KEYS},
         **{name: getattr(study, name) for name in ("facts", "notes", "warnings")},
         "model": model,
         "layout": {
@@ -90,8 +99,8 @@ def _schema_record(schema: Schema) -> dict[str, Any]:
         "formula": schema.formula.text,
         "columns": [*schema.formula.columns, *dict.fromkeys(extra)],
         "options": {name: getattr(recipe, name) for name in KEPT_OPTIONS},
-        "reading": {name: tagged(value) for name, value in vars(recipe.reading).items()},
-        "memory": {name: tagged(value) for name, value in vars(schema.memory).items()},
+        "reading": {key: tagged(getattr(recipe.reading, key)) for key in READING_KEYS},
+        "memory": {key: tagged(getattr(schema.memory, key)) for key in MEMORY_KEYS},
         **{name: tagged(getattr(schema, name)) for name in ("learnt", "aliases", "margins")},
         **{name: getattr(schema, name) for name in ("groupings", "visits", "noise_names")},
         **{name: getattr(schema, name) for name in ("design_names", "fixed_terms", "effect_names")},
@@ -160,7 +169,7 @@ def _data_record(study: Study) -> dict[str, Any]:
     rows, origin = study.sample.full_rows(), study.sample.origin
     index, records, rows = origin.index, rows.records, replace(rows, estimable=None, records=None)
     return {
-        **{name: json_ready(value) for name, value in vars(rows).items()},
+        **{key: json_ready(getattr(rows, key)) for key in ROW_KEYS},
         **{
             name: tagged(getattr(rows, name).tolist())
             for name in ("labels", "member_labels")
@@ -175,8 +184,7 @@ def _data_record(study: Study) -> dict[str, Any]:
             name: [tagged(tag.categories.tolist()), tag.codes.tolist()]
             for name, tag in origin.tags.items()
         },
-        "records": records
-        and {name: json_ready(value) for name, value in records._asdict().items()},
+        "records": records and {key: json_ready(getattr(records, key)) for key in DOSE_KEYS},
     }
 
 

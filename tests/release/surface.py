@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import rvs_fast as rvs
 from rvs_fast.cli import main
@@ -27,6 +28,26 @@ FORMULAS = {
     "by_group": "y ~ t + I(t**2) + (1 | id)",
     "arrays": None,
 }
+# The kinds of model that came with the second release: a class, a formula and options.
+DOSING = {"equations": "d(a)/dt = -exp(lk) * a", "time": "t", "convention": "nonmem"}
+LATER_KINDS = {
+    "unstructured": ("CensoredLMM", "y ~ arm + visit + us(visit | id)", {"lloq": 3.5}),
+    "nested": ("CensoredLMM", "y ~ t + (1 | site/id)", {"weights": "w"}),
+    "binomial": ("GeneralizedMM", "high ~ t + (1 | id)", {}),
+    "counts": ("GeneralizedMM", "count ~ t + arm + (1 | id)", {"family": "negative_binomial"}),
+    "ordinal": ("GeneralizedMM", "grade ~ t + (1 | id)", {"family": "ordinal"}),
+    "student": ("GeneralizedMM", "y ~ t + (1 | id)", {"family": "student", "df": 5, "lloq": 3.5}),
+    "curve": (
+        "NonlinearMM",
+        "y ~ a * exp(-k * t)",
+        {"start": {"a": 6, "k": 0.1}, "random": "(a | id)", "covariates": {"a": "x"}, "lloq": 3.5},
+    ),
+    "doses": (
+        "NonlinearMM",
+        "y ~ a / exp(lv)",
+        {"start": {"lk": -2, "lv": 0}, "random": "(lv | id)", **DOSING},
+    ),
+}
 NEW_ROWS = {"id": [2, 5], "t": [1.5, 3.0], "arm": ["c", "a"], "x": [1, 0]}
 NEW_ARRAYS = {"X": [[1, 1.5], [1, 3]], "groups": [2, 5], "Z": [[1], [1]], "time": [1.5, 3]}
 
@@ -40,7 +61,21 @@ def sample():
     return {"id": subject, "t": t, "x": subject % 2, "arm": arm, "y": np.maximum(y, 3.5).round(3)}
 
 
+def later_model(name):
+    kind, formula, options = LATER_KINDS[name]
+    data = pd.DataFrame(sample())
+    data = data.assign(visit=[f"week {k}" for k in range(5)] * 24, site=data.id // 4)
+    data = data.assign(w=1 + data.site % 2, high=data.y > 5, grade=np.digitize(data.y, [4, 6]))
+    data = data.assign(count=(np.exp(data.y / 2) * (1 + data.index % 3)).round(), AMT=0.0)
+    if name == "doses":
+        doses = data[::5].assign(t=0.0, AMT=3.0, II=0.3, ADDL=1, RATE=20.0 * data.x)
+        data = pd.concat([doses, data]).sort_values("id", kind="stable", ignore_index=True)
+    return getattr(rvs, kind)(formula, data, **options)
+
+
 def model(name):
+    if name in LATER_KINDS:
+        return later_model(name)
     data = sample()
     if FORMULAS[name]:
         by = "x" if name == "by_group" else None
@@ -57,7 +92,7 @@ def result():
 
 def answers(name, fit):
     """Figures that a later release must reproduce, from a fresh fit or a loaded one."""
-    new = NEW_ROWS if FORMULAS[name] else NEW_ARRAYS
+    new = NEW_ARRAYS if name == "arrays" else NEW_ROWS | {"visit": ["week 1"] * 2, "site": [0, 1]}
     figures = {
         "params": fit.params,
         **{f"se {kind}": fit.se(kind) for kind in ("hessian", "scores", "sandwich")},
@@ -94,7 +129,7 @@ def flags(*command):
 
 def interface(loaded):
     built, plain = model("intercept_ar"), result()
-    fit = built.fit()
+    fit, visits = built.fit(), model("unstructured").fit()
     calls = {name: getattr(rvs, name) for name in rvs.__all__}
     made_by_us = ("Fit", "Result", "InputError", "AccuracyWarning", "DataWarning")
     many = rvs.fit_many("{outcome} ~ t", sample(), ["y"], lloq=3.5)
@@ -112,6 +147,10 @@ def interface(loaded):
         "bootstrap_interval": model("tobit").fit().bootstrap_interval(5),
         "fit_many": many,
         "simulate_paper": rvs.simulate_paper(),
+        "means": visits.means("arm", by="visit"),
+        "contrasts": visits.contrasts("arm"),
+        "anova": visits.anova(),
+        "correlations": visits.correlations(),
     }
     records = {
         "counts": fit.counts,
@@ -124,24 +163,31 @@ def interface(loaded):
         "calls": {
             **{name: None if name in made_by_us else arguments(f) for name, f in calls.items()},
             **members("CensoredLMM", built),
+            **members("GeneralizedMM", model("binomial")),
+            **members("NonlinearMM", model("curve")),
             **members("Fit", fit),
             **members("Result", plain),
             **members("loaded", loaded),
         },
         "keys": {name: list(value.keys()) for name, value in keys.items()},
         "fields": {name: list(value._fields) for name, value in records.items()},
-        "flags": {"": flags(), "fit": flags("fit"), "simulate": flags("simulate")},
+        "flags": {"": flags(), **{name: flags(name) for name in ("fit", "show", "simulate")}},
     }
+
+
+def fitted(name, **options):
+    return model(name).fit(reml=name == "unstructured", **options)
 
 
 def converged(name):
     """On a flat ridge, standard errors depend on where a run stops."""
-    return model(name).fit(tol=1e-8)
+    return fitted(name, tol=1e-8)
 
 
 def freeze(folder):
     folder.mkdir()
-    fits = {name: model(name).fit() for name in FORMULAS}
+    fits = {name: fitted(name) for name in [*FORMULAS, *LATER_KINDS]}
+    result().save(folder / "result.json")
     for name, fit in fits.items():
         fit.save(folder / f"{name}.json")
     fits["slopes"].save(folder / "without_data.json", include_data=False)
@@ -149,7 +195,7 @@ def freeze(folder):
         **interface(rvs.load(folder / "intercept_ar.json")),
         "names": {name: fit.names for name, fit in fits.items()},
         "answers": {name: answers(name, fit) for name, fit in fits.items()},
-        "converged answers": {name: answers(name, converged(name)) for name in FORMULAS},
+        "converged answers": {name: answers(name, converged(name)) for name in fits},
     }
     (folder / "surface.json").write_text(json.dumps(record) + "\n")
 

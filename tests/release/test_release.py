@@ -10,6 +10,11 @@ from release import surface
 import rvs_fast as rvs
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+SAVED = [
+    pytest.param(folder, name, id=f"{folder.name}-{name}")
+    for folder in RELEASES
+    for name in json.loads((folder / "surface.json").read_text())["names"]
+]
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 
 
@@ -53,7 +58,7 @@ def test_no_key_field_or_flag_has_gone(then, now):
         assert set(flags) <= set(now["flags"][command])
 
 
-@pytest.mark.parametrize("name", surface.FORMULAS)
+@pytest.mark.parametrize(("folder", "name"), SAVED, indirect=["folder"])
 def test_a_fit_means_the_same(then, name):
     fit = surface.converged(name)
     assert list(fit.names) == then["names"][name]
@@ -62,14 +67,14 @@ def test_a_fit_means_the_same(then, name):
         np.testing.assert_allclose(values, expected, 0.06, 0.003, err_msg=key)
 
 
-@pytest.mark.parametrize("name", surface.FORMULAS)
+@pytest.mark.parametrize(("folder", "name"), SAVED, indirect=["folder"])
 def test_a_saved_fit_opens_whole(then, folder, name, tmp_path):
     loaded = rvs.load(folder / f"{name}.json")
     loaded.save(tmp_path / "again.json")
     for fit in (loaded, rvs.load(tmp_path / "again.json")):
         assert list(fit.names) == then["names"][name]
         assert fit.names[-1] in fit.summary()
-        assert np.isfinite(fit.residuals()).all()
+        assert np.isfinite(fit.residuals()).sum() == fit.counts.rows
         for key, values in surface.answers(name, fit).items():
             np.testing.assert_allclose(values, then["answers"][name][key], 1e-3, 1e-3, err_msg=key)
 
@@ -79,3 +84,24 @@ def test_a_fit_saved_without_its_data_predicts(then, folder):
     found = fit.predict(surface.NEW_ROWS)[["mean", "se"]].to_numpy().ravel()
     np.testing.assert_allclose(found, then["answers"]["slopes"]["population"], 1e-9)
     assert "Intercept" in fit.summary()
+
+
+def test_a_saved_result_opens_whole():
+    (path,) = Path(__file__).parent.glob("*/result.json")
+    loaded, fresh = rvs.load(path), surface.result()
+    np.testing.assert_allclose(loaded.params, fresh.params, atol=1e-3)
+    for kind in ("hessian", "scores", "sandwich"):
+        np.testing.assert_allclose(loaded.se(kind), fresh.se(kind), 0.01)
+
+
+def test_a_file_keeps_the_keys_of_the_last_release(tmp_path):
+    def keys(value, path=""):
+        items = value.items() if isinstance(value, dict) else ()
+        return {path}.union(*(keys(item, f"{path}/{key}") for key, item in items))
+
+    for name in ("unstructured", "ordinal"):
+        old = Path(__file__).with_name("6e2e41a") / f"{name}.json"
+        rvs.load(old).save(tmp_path / "new.json")
+        assert keys(json.loads(old.read_text())) <= keys(
+            json.loads((tmp_path / "new.json").read_text())
+        )
