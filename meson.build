@@ -54,14 +54,10 @@ foreach name, flags : modules
   )
 endforeach
 
-caches = ['__pycache__']
-foreach package : [
-  'analysis', 'cli', 'data', 'estimation', 'inference', 'likelihood', 'model', 'model/families',
-  'model/structures', 'models', 'native', 'nonlinear', 'objectives', 'optimize', 'output',
-  'storage',
-]
-  caches += package / '__pycache__'
-endforeach
+caches = run_command(
+  py, '-c', 'import glob; print(*glob.glob("**/__pycache__", root_dir="rvs_fast", recursive=True))',
+  check: true,
+).stdout().split()
 install_subdir(
   'rvs_fast',
   install_dir: py.get_install_dir(),

@@ -10,9 +10,9 @@ import numpy as np
 from common import ROOT, TRUTH, ScipyLikelihood, instruction_set, paper_data, paper_model
 
 import rvs_fast as rvs
-from rvs_fast.objectives.base import Stencil
-from rvs_fast.objectives.compiled import CompiledObjective
-from rvs_fast.objectives.weights import Weighting
+from rvs_fast.engine.objectives.base import Stencil
+from rvs_fast.engine.objectives.compiled import CompiledObjective
+from rvs_fast.engine.objectives.weights import Weighting
 
 Job = Callable[[], object]
 

@@ -9,7 +9,7 @@ from common import ROOT, TRUTH, paper_model, parser, print_table
 from matplotlib.figure import Figure
 
 import rvs_fast as rvs
-from rvs_fast.batches import parallel_map
+from rvs_fast.support.batches import parallel_map
 
 SETTINGS = list(product(("ar", "re"), (1.0, 2.0)))
 # The paper's Table 1: converged, seconds and iterations, for Marquardt and then RVS.

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 # Python started in the checkout finds this folder first; the compiled modules are installed.
 __path__ = extend_path(__path__, __name__)
 
-from rvs_fast._backend import instruction_set
+from rvs_fast.engine.inference.result import Result
+from rvs_fast.engine.maximize import maximize
 from rvs_fast.errors import AccuracyWarning, DataWarning, InputError
-from rvs_fast.inference.result import Result
-from rvs_fast.maximization import maximize
-from rvs_fast.mvn import mvn_logprob
+from rvs_fast.kernels.backend import instruction_set
+from rvs_fast.kernels.mvn import mvn_logprob
 
 if TYPE_CHECKING:
-    from rvs_fast.data.files import read_table
+    from rvs_fast.data.files.opening import read_table
     from rvs_fast.models.fit import Fit
     from rvs_fast.models.generalized import GeneralizedMM
     from rvs_fast.models.lmm import CensoredLMM
@@ -51,7 +51,7 @@ _ON_FIRST_USE = {
     "NonlinearMM": "models.nonlinear",
     "fit_many": "models.screening",
     "load": "models.loading",
-    "read_table": "data.files",
+    "read_table": "data.files.opening",
     "simulate_paper": "models.simulation",
 }
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from rvs_fast.arrays import Floats, Integers
+from rvs_fast.support.arrays import Floats, Integers
 
 Table = tuple[Floats, NDArray[np.int32], Floats]
 

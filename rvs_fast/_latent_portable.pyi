@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvs_fast.arrays import Floats, Integers
+from rvs_fast.support.arrays import Floats, Integers
 
 class Curves:
     def __init__(

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rvs_fast.arrays import Floats, Integers
+from rvs_fast.support.arrays import Floats, Integers
 
 def difference_sums(
     function: int,

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rvs_fast.arrays import Floats, Integers
+from rvs_fast.support.arrays import Floats, Integers
 
 def solve_kept(
     matrix: Floats, right: Floats, kept: NDArray[np.uint8], least_pivot: float, solution: Floats

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import rvs_fast as rvs
-from rvs_fast.threads import thread_count
+from rvs_fast.support.threads import thread_count
 
 DATA = rvs.simulate_paper("ar", 60)
 FORMULA = "y ~ t * x + ar(t | id)"

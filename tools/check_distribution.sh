@@ -38,4 +38,4 @@ echo "a git URL, built with $compiler"
 python3 -m venv "$work/git"
 CC=$compiler "$work/git/bin/pip" install -q "git+file://$root" pytest hypothesis mpmath
 main_job "$work/git"
-"$work/git/bin/pytest" -q tests/kernels tests/model/test_likelihood.py
+"$work/git/bin/pytest" -q tests/kernels tests/mixed/likelihood/test_likelihood.py

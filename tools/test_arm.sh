@@ -49,4 +49,4 @@ cd "$work"
 # Emulated arithmetic is a hundred times slower, so whole fits and long simulations are left out.
 OMP_NUM_THREADS=1 PYTHONPATH=site ./python -m pytest -q -p no:cacheprovider \
     -k "not (fits_and_predicts or random_boxes or any_box or unmet or batch_equals)" \
-    tests/kernels/test_builds.py tests/kernels/test_mvn.py tests/nonlinear/test_solvers.py "$@"
+    tests/kernels/test_builds.py tests/kernels/test_mvn.py tests/mixed/equations/test_solvers.py "$@"

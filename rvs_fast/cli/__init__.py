@@ -10,9 +10,9 @@ from typing import Any
 import rvs_fast as rvs
 from rvs_fast.cli.arguments import make_parser
 from rvs_fast.cli.models import build_model
+from rvs_fast.engine.inference.summary import figure_rows, text_table
 from rvs_fast.errors import AccuracyWarning, DataWarning, InputError
-from rvs_fast.inference.summary import figure_rows, text_table
-from rvs_fast.writing import write_csv
+from rvs_fast.support.writing import write_csv
 
 
 def _check_outputs(options: Any) -> None:

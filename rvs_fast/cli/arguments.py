@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from rvs_fast.analysis.degrees import METHODS
+from rvs_fast.mixed.analysis.degrees import METHODS
 
 EXIT = "Exit status: 0 converged, 1 not converged, 2 bad input."
 DATA_FLAGS = (

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rvs_fast.arrays import Floats, Mask, label_text
-from rvs_fast.data import conditions, quantities
-from rvs_fast.data.names import find_column
+from rvs_fast.data import conditions
+from rvs_fast.data.columns import quantities
+from rvs_fast.data.columns.names import find_column
+from rvs_fast.data.columns.table import Table, is_number
 from rvs_fast.data.rows import check_bounds
-from rvs_fast.data.table import Table, is_number
 from rvs_fast.errors import InputError, check_choice
+from rvs_fast.support.arrays import Floats, Mask, label_text
 
 LEFT, RIGHT, INTERVAL = -1, 1, 2
 MONOLIX = {"0": 0, "1": LEFT, "-1": RIGHT, "none": 0}

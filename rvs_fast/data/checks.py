@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from rvs_fast.arrays import Floats, Mask, label_text
-from rvs_fast.data import quantities, records, text
-from rvs_fast.data.grid import STRONG_SUMMARY
-from rvs_fast.data.recipe import Cleaned, Recipe
-from rvs_fast.data.table import Table
+from rvs_fast.data import selection
+from rvs_fast.data.columns import quantities, text
+from rvs_fast.data.columns.table import Table
+from rvs_fast.data.files.header import STRONG_SUMMARY
+from rvs_fast.data.request import Cleaned, DataRequest
 from rvs_fast.errors import InputError, listing
+from rvs_fast.support.arrays import Floats, Mask, label_text
 
 # Kinds that hold only if no row at all is censored, which one shard cannot know.
 IF_UNCENSORED = ("pile-up", "unused", "unmatched")
@@ -28,13 +29,13 @@ LIMIT_NAME = re.compile(r"lo[dq]$|^m?dl$", re.IGNORECASE)
 NO = frozenset(["0", "n", "no", "false", "none", "=", "ok"])
 
 
-def check(recipe: Recipe, cleaned: Cleaned) -> None:
+def check(request: DataRequest, cleaned: Cleaned) -> None:
     """Adds to the table's notes and warnings."""
     table = cleaned.table
-    table.warnings.update((f"formula {k}", doubt) for k, doubt in enumerate(recipe.formula.doubts))
+    table.warnings.update((f"formula {k}", doubt) for k, doubt in enumerate(request.formula.doubts))
     finders = (_dropped, _record_kinds, _subject_labels, _copies, _response_columns, _censoring)
     for finder in finders:
-        finder(recipe, cleaned)
+        finder(request, cleaned)
 
 
 def dropped_note(cleaned: Cleaned) -> str | None:
@@ -45,17 +46,17 @@ def dropped_note(cleaned: Cleaned) -> str | None:
     return f"{(~cleaned.used).sum()} rows were dropped for missing values ({causes}): {where}."
 
 
-def describe_censoring(recipe: Recipe, cleaned: Cleaned) -> dict[str, list[float]]:
+def describe_censoring(request: DataRequest, cleaned: Cleaned) -> dict[str, list[float]]:
     """The distinct limits on each side, on the column's own scale; at most a few."""
-    lower, upper = (end[cleaned.used] for end in recipe.raw_bounds(cleaned.table))
+    lower, upper = (end[cleaned.used] for end in request.raw_bounds(cleaned.table))
     sides = {"below": upper[np.isinf(lower)], "above": lower[np.isinf(upper)]}
     found = {side: np.unique(limits) for side, limits in sides.items()}
     return {k: [*v[:4].tolist(), *v[4:][-1:].tolist()] for k, v in found.items()}
 
 
-def _others(recipe: Recipe, table: Table) -> list[str]:
+def _others(request: DataRequest, table: Table) -> list[str]:
     """Columns that the call does not mention."""
-    mentioned = {*recipe.formula.columns, *recipe.option_columns(table.names)}
+    mentioned = {*request.formula.columns, *request.option_columns(table.names)}
     return [n for n in table.names if n not in mentioned and table.names.count(n) == 1]
 
 
@@ -75,7 +76,7 @@ def _is_censored_text(cell: str) -> bool:
     return bool(getattr(text.parse_result(cell, True), "side", 0)) or cell in ("<", ">")
 
 
-def _dropped(recipe: Recipe, cleaned: Cleaned) -> None:
+def _dropped(request: DataRequest, cleaned: Cleaned) -> None:
     table, lost = cleaned.table, ~cleaned.used
     if not lost.any():
         return
@@ -99,7 +100,7 @@ def _dropped(recipe: Recipe, cleaned: Cleaned) -> None:
                 "missing values, so the fit says nothing of it. Fill them in, or leave it "
                 "out with where=."
             )
-    lower, upper = recipe.raw_bounds(table)
+    lower, upper = request.raw_bounds(table)
     censored = lower < upper
     if (censored & lost & ~blank).sum() > max((censored & ~blank).sum() / 2, 1) and (
         (censored & lost).sum() / censored.sum() > 2 * (lost & ~blank).mean()
@@ -109,7 +110,7 @@ def _dropped(recipe: Recipe, cleaned: Cleaned) -> None:
             f"for missing values ({listing(cleaned.gaps)}), which biases the fit. Fill those "
             "in."
         )
-    for column in _others(recipe, table) if blank.any() else ():
+    for column in _others(request, table) if blank.any() else ():
         if not CENSORING_NAME.search(column) and table.is_numeric(table.column(column)):
             continue
         says = _holds(table, column, _is_censored_text)
@@ -117,7 +118,7 @@ def _dropped(recipe: Recipe, cleaned: Cleaned) -> None:
             says |= _holds(table, column, lambda cell: cell in ("1", "true", "y", "yes"))
         if (says & blank).any() and (says & blank).sum() >= says.sum() / 2:
             table.warnings["dropped censored"] = (
-                f"{(says & blank).sum()} rows were dropped for a missing {recipe.response}, "
+                f"{(says & blank).sum()} rows were dropped for a missing {request.response}, "
                 f"but {column} marks them as censored "
                 f"({table.name_rows(np.flatnonzero(says & blank))}), and leaving them out "
                 f"biases the fit. Use {column} as the response or in left=, and give "
@@ -125,15 +126,15 @@ def _dropped(recipe: Recipe, cleaned: Cleaned) -> None:
             )
 
 
-def _record_kinds(recipe: Recipe, cleaned: Cleaned) -> None:
+def _record_kinds(request: DataRequest, cleaned: Cleaned) -> None:
     table, used = cleaned.table, cleaned.used
-    others = {column.upper(): column for column in _others(recipe, table)}
+    others = {column.upper(): column for column in _others(request, table)}
     nonzero = lambda cell: cell not in ("", "0")  # noqa: E731
     doses = _holds(table, others.get("EVID"), nonzero) | _holds(table, others.get("MDV"), nonzero)
     amounts = _holds(table, others.get("AMT"), nonzero)
     if "EVID" not in others and amounts.any() and not amounts.all():
-        doses |= amounts & _holds(table, recipe.response, lambda cell: cell in ("0", "0.0"))
-    comments = records.commented(table) if str(table.names[0]).upper() == "C" else used & False
+        doses |= amounts & _holds(table, request.response, lambda cell: cell in ("0", "0.0"))
+    comments = selection.commented(table) if str(table.names[0]).upper() == "C" else used & False
     nonmem = "Pass convention='nonmem', or select rows with where="
     excluded = [
         c for name, c in others.items() if re.fullmatch(r"EXCL(UDED?)?(FL)?|IGNORED?|OMIT", name)
@@ -166,7 +167,7 @@ def _record_kinds(recipe: Recipe, cleaned: Cleaned) -> None:
     for name in ("PARAMCD", "LBTESTCD", "PCTESTCD", "DVID"):
         aliases = {name, name.removesuffix("CD"), name.removesuffix("CD") + "N"}
         in_use = aliases & {
-            column.upper() for column in [*recipe.formula.columns, str(recipe.residual_by)]
+            column.upper() for column in [*request.formula.columns, str(request.residual_by)]
         }
         if name not in others or in_use:
             continue
@@ -178,8 +179,8 @@ def _record_kinds(recipe: Recipe, cleaned: Cleaned) -> None:
             )
 
 
-def _subject_labels(recipe: Recipe, cleaned: Cleaned) -> None:
-    for name in map(recipe.formula.name, recipe.formula.groupings):
+def _subject_labels(request: DataRequest, cleaned: Cleaned) -> None:
+    for name in map(request.formula.name, request.formula.groupings):
         found = cleaned.tags[name].categories
         labels = [] if found.dtype.kind in "iuf" else found.tolist()
         padded = {
@@ -199,10 +200,10 @@ def _subject_labels(recipe: Recipe, cleaned: Cleaned) -> None:
             )
 
 
-def _copies(recipe: Recipe, cleaned: Cleaned) -> None:
+def _copies(request: DataRequest, cleaned: Cleaned) -> None:
     """Replicates agree in all but the result, and copies in that too."""
     measured = cleaned.lower == cleaned.upper
-    if not recipe.formula.groupings or not measured.any():
+    if not request.formula.groupings or not measured.any():
         return
     keys = [getattr(v, "codes", v) for v in [*cleaned.tags.values(), *cleaned.columns.values()]]
     design = sum(np.sqrt(np.pi + k) * key[measured] for k, key in enumerate(keys))
@@ -221,20 +222,20 @@ def _copies(recipe: Recipe, cleaned: Cleaned) -> None:
         )
 
 
-def _response_columns(recipe: Recipe, cleaned: Cleaned) -> None:
-    names = [recipe.formula.columns[k] for k in recipe.formula.response.columns]
-    if len(names) > 1 and not recipe.censored and recipe.censoring.describe():
+def _response_columns(request: DataRequest, cleaned: Cleaned) -> None:
+    names = [request.formula.columns[k] for k in request.formula.response.columns]
+    if len(names) > 1 and not request.censored and request.censoring.describe():
         cleaned.table.warnings["response"] = (
             f"The response names {listing(names)}, and the censoring was applied to the first, "
             f"{names[0]}. Name the censored column, as in censored={names[-1]!r} (--censored)."
         )
 
 
-def _censoring(recipe: Recipe, cleaned: Cleaned) -> None:
-    if recipe.recode_response or recipe.counts:
+def _censoring(request: DataRequest, cleaned: Cleaned) -> None:
+    if request.recode_response or request.counts:
         return
-    table, censoring, name = cleaned.table, recipe.censoring, recipe.response
-    lower, upper = (end[cleaned.used] for end in recipe.raw_bounds(table))
+    table, censoring, name = cleaned.table, request.censoring, request.response
+    lower, upper = (end[cleaned.used] for end in request.raw_bounds(table))
     values = np.sort(lower[lower == upper])
     for sign, side, options, limits in (
         (1, "lowest", ("lloq", "left"), upper[np.isinf(lower)]),
@@ -260,7 +261,7 @@ def _censoring(recipe: Recipe, cleaned: Cleaned) -> None:
                 f"{options[0]}={value:.10g}, on the scale of the column itself."
             )
     if len(values) == len(lower):
-        _unused_columns(recipe, cleaned, lower)
+        _unused_columns(request, cleaned, lower)
 
 
 def _pile_up(values: Floats, count: int) -> int:
@@ -273,9 +274,9 @@ def _pile_up(values: Floats, count: int) -> int:
     )
 
 
-def _unused_columns(recipe: Recipe, cleaned: Cleaned, values: Floats) -> None:
+def _unused_columns(request: DataRequest, cleaned: Cleaned, values: Floats) -> None:
     table = cleaned.table
-    for name in filter(CENSORING_NAME.search, _others(recipe, table)):
+    for name in filter(CENSORING_NAME.search, _others(request, table)):
         column, marked = table.column(name), _holds(table, name, _is_censored_text)[cleaned.used]
         cure = f"left= with {name}, or a convention"
         if LIMIT_NAME.search(name) and table.is_numeric(column) and column.max() != 1:

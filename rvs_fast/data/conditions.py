@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rvs_fast.arrays import Floats, label_text
-from rvs_fast.data import covariates, labels, quantities
-from rvs_fast.data.expressions import explained
-from rvs_fast.data.names import find_column, hide_columns, placeholder, show_columns
-from rvs_fast.data.table import Table
+from rvs_fast.data.columns import covariates, labels, quantities
+from rvs_fast.data.columns.names import find_column, hide_columns, placeholder, show_columns
+from rvs_fast.data.columns.table import Table
+from rvs_fast.data.formula.expressions import explained
 from rvs_fast.errors import InputError, listing
+from rvs_fast.support.arrays import Floats, label_text
 
 COMPARED = (
     r"""{0}\s*(?:[=!]=|\bin\b|not in\b|\.isin\()\s*({1}|[\[(][^])]*[])])|({1})\s*[=!]=\s*{0}"""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rvs_fast.arrays import Floats
+from rvs_fast.support.arrays import Floats
 
 MOST_VALUES = 30  # distinct numbers that still count as a schedule of visits or doses
 

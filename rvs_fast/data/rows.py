@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvs_fast.arrays import Floats, Integers, Mask
 from rvs_fast.errors import InputError
+from rvs_fast.support.arrays import Floats, Integers, Mask
 
 if TYPE_CHECKING:
     import pandas as pd

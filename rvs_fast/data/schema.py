@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from rvs_fast.arrays import Floats, Integers, label_text, places_of
-from rvs_fast.data import labels
 from rvs_fast.data.censoring import Censoring
-from rvs_fast.data.dates import DAYS
-from rvs_fast.data.design import Design, build_design
-from rvs_fast.data.expressions import Memory
-from rvs_fast.data.files import as_frame
-from rvs_fast.data.formula import Formula, Grouping
+from rvs_fast.data.columns import labels
+from rvs_fast.data.columns.dates import DAYS
+from rvs_fast.data.columns.names import find_column
+from rvs_fast.data.columns.table import Table
+from rvs_fast.data.files.opening import as_frame
+from rvs_fast.data.formula.design import Design, build_design
+from rvs_fast.data.formula.expressions import Memory
+from rvs_fast.data.formula.parser import Formula, Grouping
 from rvs_fast.data.margins import Margin, margin_of
-from rvs_fast.data.names import find_column
-from rvs_fast.data.recipe import Cleaned, Recipe, carry
+from rvs_fast.data.request import Cleaned, DataRequest, carry
 from rvs_fast.data.rows import Origin, Rows
-from rvs_fast.data.table import Table
 from rvs_fast.errors import InputError, listing
+from rvs_fast.support.arrays import Floats, Integers, label_text, places_of
 
 MOST_TAGS = 20  # levels of a category that is worth showing in a plot's title
 
@@ -34,7 +34,7 @@ class Aliases(NamedTuple):
 
 @dataclass(frozen=True)
 class Schema:
-    recipe: Recipe
+    request: DataRequest
     learnt: dict[str, Any]  # how to read each column
     memory: Memory
     groupings: tuple[Grouping, ...]  # the outer first
@@ -47,7 +47,7 @@ class Schema:
     margins: dict[str, Margin] = field(default_factory=dict)
 
     @classmethod
-    def learn(cls, recipe: Recipe, cleaned: Cleaned) -> tuple[Self, Rows]:
+    def learn(cls, request: DataRequest, cleaned: Cleaned) -> tuple[Self, Rows]:
         if not cleaned.count:
             raise InputError("there are no rows to fit")
         table, tags = cleaned.table, cleaned.tags
@@ -55,30 +55,30 @@ class Schema:
             tuple(map(label_text, tags[name].categories)) if name in tags else ()
             for name in ("visit", "noise")
         )
-        recipe = replace(recipe, reading=table.reading)
-        schema = cls(recipe, table.learnt, Memory(), _nesting(recipe, tags), visits, noise)
+        request = replace(request, reading=table.reading)
+        schema = cls(request, table.learnt, Memory(), _nesting(request, tags), visits, noise)
         fixed, *effects = designs = schema._designs(cleaned, True, learn=True)
         schema = replace(
             schema,
             design_names=fixed.names,
             fixed_terms=fixed.terms,
             effect_names=tuple(design.names for design in effects),
-            aliases=_aliases(recipe.formula, cleaned, fixed),
-            margins=margins_of(recipe, cleaned),
+            aliases=_aliases(request.formula, cleaned, fixed),
+            margins=margins_of(request, cleaned),
         )
         return schema, schema._rows(cleaned, designs, True, learn=True)
 
     def for_keeping(self) -> Self:
         """Without the options that only fitting needs, which may be arrays."""
         return replace(
-            self, recipe=replace(self.recipe, censoring=Censoring(), where=None, weights=None)
+            self, request=replace(self.request, censoring=Censoring(), where=None, weights=None)
         )
 
     @property
     def fixed_names(self) -> tuple[str, ...]:
         dropped = self.aliases.places if self.aliases else ()
         names = tuple(name for k, name in enumerate(self.design_names) if k not in dropped)
-        return names[self.recipe.drops_intercept :]
+        return names[self.request.drops_intercept :]
 
     def unexplained(self, rows: Floats) -> Floats:
         """Of rows over the full design: what the data cannot speak to."""
@@ -94,15 +94,15 @@ class Schema:
         sizes = 1 + np.abs(rows).max(axis=1, initial=0)
         meaningful = np.abs(self.unexplained(rows)).max(axis=1, initial=0) < 1e-8 * sizes
         kept = np.delete(rows, self.aliases.places, 1) if self.aliases else rows
-        return kept[:, self.recipe.drops_intercept :], meaningful
+        return kept[:, self.request.drops_intercept :], meaningful
 
     @property
     def formula(self) -> Formula:
-        return self.recipe.formula
+        return self.request.formula
 
     @property
     def notes(self) -> list[str]:
-        reading, kinds = self.recipe.reading, [v for k, v in self.learnt.items() if "kind: " in k]
+        reading, kinds = self.request.reading, [v for k, v in self.learnt.items() if "kind: " in k]
         origin = str(reading.time_origin).removesuffix(" 00:00:00")
         notes = [f"Dates are counted in {reading.time_unit} since {origin}."] * ("date" in kinds)
         counted = [key[6:] for key, kind in self.learnt.items() if kind == "days"]
@@ -117,7 +117,7 @@ class Schema:
         ] * bool(counted)
 
     def table(self, data: Any) -> Table:
-        reading = self.recipe.reading
+        reading = self.request.reading
         return Table(as_frame(data, reading), reading, dict(self.learnt))
 
     def encode(self, cleaned: Cleaned, effects: bool = True, subjects: bool = True) -> Rows:
@@ -127,14 +127,14 @@ class Schema:
         self, table: Table, effects: bool, subjects: bool, noise: bool, extras: bool = False
     ) -> tuple[Rows, Origin]:
         """For predictions, which say what they need beside the fixed effects' columns."""
-        recipe = self.recipe
-        if recipe.carry and all(
+        request = self.request
+        if request.carry and all(
             find_column(self.formula.columns[k], table.names) for k in self.groupings[-1]
         ):
-            carry(table, recipe)
-        tags = recipe.tags(table, self.groupings * subjects, subjects or noise, noise)
-        cleaned = recipe.complete(
-            table, recipe.expressions(effects, subjects, noise or extras), tags
+            carry(table, request)
+        tags = request.tags(table, self.groupings * subjects, subjects or noise, noise)
+        cleaned = request.complete(
+            table, request.expressions(effects, subjects, noise or extras), tags
         )
         return self.encode(cleaned, effects, subjects), Origin(
             table.frame.index, _partial(cleaned.used)
@@ -193,21 +193,21 @@ class Schema:
         effects = [design.matrix for design in designs[1:]]
         random = effects[0] if len(effects) == 1 else np.hstack([np.empty((count, 0)), *effects])
         fixed = designs[0].matrix
-        if self.aliases or self.recipe.drops_intercept:
+        if self.aliases or self.request.drops_intercept:
             fixed, extra["estimable"] = self.estimable(fixed)
         if formula.extras and all(k in cleaned.columns for e in formula.extras for k in e.columns):
             extra["extra"] = np.column_stack([numbers(expression) for expression in formula.extras])
         return Rows(cleaned.lower, cleaned.upper, fixed, random, subject, names, **extra)
 
     def subject_places(self, given: Any, known: Any, advice: str = "") -> Integers:
-        if self.recipe.reading.case == "merge":
+        if self.request.reading.case == "merge":
             spelled = {labels.folded(label_text(label)): label for label in known}
             given = [spelled.get(labels.folded(label_text(label)), label) for label in given]
         return places_of(given, known, "subject", advice)
 
     def origin(self, cleaned: Cleaned, index: Any, used: Any) -> Origin:
         formula, axes, tags = self.formula, {}, {}
-        expressions = self.recipe.expressions()
+        expressions = self.request.expressions()
         effects = [f for effects in formula.effects for term in effects.terms for f in term]
         process = list(formula.process.index) if formula.process else []
         ranked = [e for e in [*process, *effects, *expressions] if e in expressions]
@@ -227,7 +227,7 @@ class Schema:
 
     def shown_values(self, name: str, values: Floats) -> list[Any]:
         """A covariate's numbers, as new data would hold them."""
-        kind, reading = self.learnt[f"kind: {name}"], self.recipe.reading
+        kind, reading = self.learnt[f"kind: {name}"], self.request.reading
         if kind not in ("date", "duration", "days"):
             return values.tolist()
         days = values * DAYS[str(reading.time_unit)]
@@ -242,13 +242,13 @@ class Schema:
 
     def unit_of(self, axis: str) -> str | None:
         kind = self.learnt.get(f"kind: {axis}") or self.learnt.get(f"kind: {axis.split(' - ')[0]}")
-        return self.recipe.reading.time_unit if kind in ("date", "duration", "days") else None
+        return self.request.reading.time_unit if kind in ("date", "duration", "days") else None
 
 
-def margins_of(recipe: Recipe, cleaned: Cleaned) -> dict[str, Margin]:
-    positions = {k for factor in recipe.formula.factors(False) for k in factor.columns}
+def margins_of(request: DataRequest, cleaned: Cleaned) -> dict[str, Margin]:
+    positions = {k for factor in request.formula.factors(False) for k in factor.columns}
     weights = cleaned.tags.get("weight")
-    return {recipe.formula.columns[k]: margin_of(cleaned.columns[k], weights) for k in positions}
+    return {request.formula.columns[k]: margin_of(cleaned.columns[k], weights) for k in positions}
 
 
 def _aliases(formula: Formula, cleaned: Cleaned, design: Design) -> Aliases | None:
@@ -291,8 +291,8 @@ def _sorted(found: pd.Categorical) -> tuple[Integers, Any]:
     return np.argsort(order)[found.codes], names[order]
 
 
-def _nesting(recipe: Recipe, tags: dict[str, Any]) -> tuple[Grouping, ...]:
-    formula = recipe.formula
+def _nesting(request: DataRequest, tags: dict[str, Any]) -> tuple[Grouping, ...]:
+    formula = request.formula
     ranked = sorted(formula.groupings, key=lambda g: len(tags[formula.name(g)].categories))
     names = [formula.name(grouping) for grouping in ranked]
     if len(ranked) > 2:

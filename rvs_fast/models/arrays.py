@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from rvs_fast.arrays import Floats, Integers, as_floats, label_codes
 from rvs_fast.data.rows import Origin, Rows, check_bounds, check_finite
 from rvs_fast.errors import InputError, listing
-from rvs_fast.likelihood.evaluator import Local
-from rvs_fast.likelihood.study import Sample, Study
-from rvs_fast.model.layout import Layout
-from rvs_fast.model.scaling import digest
-from rvs_fast.model.structures.ar import Autoregressive
-from rvs_fast.model.structures.effects import Effects
-from rvs_fast.model.structures.noise import Noise
-from rvs_fast.models.blueprint import Blueprint
+from rvs_fast.mixed.likelihood.evaluator import Local
+from rvs_fast.mixed.likelihood.study import Sample, Study
+from rvs_fast.mixed.parameters.layout import Layout
+from rvs_fast.mixed.parameters.scaling import digest
+from rvs_fast.mixed.structures.ar import Autoregressive
+from rvs_fast.mixed.structures.effects import Effects
+from rvs_fast.mixed.structures.noise import Noise
+from rvs_fast.models.specification import Specification
+from rvs_fast.support.arrays import Floats, Integers, as_floats, label_codes
 
 
 def local_study(
-    blueprint: Blueprint,
+    specification: Specification,
     rows: Rows,
     layout: Layout,
     origin: Origin,
@@ -29,10 +29,12 @@ def local_study(
 ) -> Study:
     order = rows.sorted_order()
     found = digest(rows, order, layout, dropped, name_rows)
-    scaling = blueprint.scaling(layout, found)
+    scaling = specification.scaling(layout, found)
     samples = Local(Sample.of(rows, order, scaling, origin))
-    likelihood = blueprint.likelihood(samples, scaling, found, sampled and rows.weight is not None)
-    return Study(layout, found.counts, None, likelihood, response=blueprint.response)
+    likelihood = specification.likelihood(
+        samples, scaling, found, sampled and rows.weight is not None
+    )
+    return Study(layout, found.counts, None, likelihood, response=specification.response)
 
 
 def rows_from_arrays(

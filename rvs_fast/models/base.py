@@ -8,45 +8,45 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rvs_fast import estimation
-from rvs_fast.arguments import parameter_index, parameter_vector
-from rvs_fast.arrays import Floats, as_floats
+from rvs_fast.engine.arguments import parameter_index, parameter_vector
+from rvs_fast.engine.inference.result import recoverable
+from rvs_fast.engine.optimize.journal import Iteration, Settings
 from rvs_fast.errors import AccuracyWarning, DataWarning, InputError, check_choice
-from rvs_fast.inference.result import recoverable
-from rvs_fast.likelihood.evaluator import Evaluator
-from rvs_fast.likelihood.study import Study
-from rvs_fast.model.chart import ModelChart
-from rvs_fast.model.scaling import Counts
-from rvs_fast.model.structures.base import RANGES
-from rvs_fast.models.blueprint import Blueprint
+from rvs_fast.mixed import estimation
+from rvs_fast.mixed.likelihood.evaluator import Evaluator
+from rvs_fast.mixed.likelihood.study import Study
+from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
+from rvs_fast.mixed.parameters.scaling import Counts
+from rvs_fast.mixed.structures.base import RANGES
 from rvs_fast.models.fit import Fit
-from rvs_fast.optimize.journal import Iteration, Settings
-from rvs_fast.progress import Progress
-from rvs_fast.threads import thread_count
+from rvs_fast.models.specification import Specification
+from rvs_fast.support.arrays import Floats, as_floats
+from rvs_fast.support.progress import Progress
+from rvs_fast.support.threads import thread_count
 
 
 class MixedModel:
-    _blueprint: Blueprint
+    _specification: Specification
     _study: Study
 
     def _build(
-        self, blueprint: Blueprint, formula: str, data: Any, options: dict[str, Any]
+        self, specification: Specification, formula: str, data: Any, options: dict[str, Any]
     ) -> None:
-        from rvs_fast.data.recipe import check_options
+        from rvs_fast.data.request import check_options
 
         client, weight_kind = options.pop("client", None), options.pop("weight_kind", "frequency")
         check_choice("weight_kind", weight_kind, ("frequency", "sampling"))
         check_options(options)
-        given = (blueprint, formula, data, options, weight_kind == "sampling")
+        given = (specification, formula, data, options, weight_kind == "sampling")
         with Progress(None, "reading"):
             if client is not None or hasattr(data, "npartitions"):
                 from rvs_fast.models.sharding import sharded_study
 
-                self._blueprint, self._study = sharded_study(*given, client)
+                self._specification, self._study = sharded_study(*given, client)
             else:
                 from rvs_fast.models.building import build_study
 
-                self._blueprint, self._study = build_study(*given)
+                self._specification, self._study = build_study(*given)
         self._warn(self._study.warnings, DataWarning)
 
     def _warn(self, messages: Any, category: type[Warning]) -> None:
@@ -111,16 +111,16 @@ class MixedModel:
         limit."""
         likelihood = self._study.likelihood
         place = estimation.starting_point(
-            likelihood, ModelChart(likelihood.scaling), self._threads(None), 1e-4
+            likelihood, ModelCoordinates(likelihood.scaling), self._threads(None), 1e-4
         )
-        return place.chart.report(place.x)
+        return place.coordinates.report(place.x)
 
     def _held(self, fixed: Mapping[str, float] | None, reml: bool) -> tuple[tuple[int, float], ...]:
         if not isinstance(fixed, Mapping | None):
             raise InputError("fixed must be a dict of name: value, such as {'var(residual)': 0}")
         held = {
             parameter_index(k, self.names): float(as_floats(v, "fixed"))
-            for k, v in {**self._blueprint.held, **(fixed or {})}.items()
+            for k, v in {**self._specification.held, **(fixed or {})}.items()
         }
         for place, value in held.items():
             kind = self._study.layout.kinds[place]
@@ -162,7 +162,7 @@ class MixedModel:
         if reml and self._study.response is not None:
             raise InputError("REML is for linear models; this one is fitted by maximum likelihood")
         settings, study = Settings(tol, max_iter, callback, progress), self._study
-        task = estimation.Task(
+        options = estimation.FitOptions(
             method,
             scores != "differences",
             bool(reml),
@@ -176,11 +176,11 @@ class MixedModel:
             else parameter_vector(start, self.names, self.start_values() if partial else None)
         )
         with (
-            recoverable(lambda outcome: Fit(outcome, self._blueprint, study, task, tol)),
+            recoverable(lambda outcome: Fit(outcome, self._specification, study, options, tol)),
             Progress(progress, "maximizing", "it"),
         ):
-            outcome = estimation.maximize(study.likelihood, task, settings, begin)
-            fit = Fit(outcome, self._blueprint, study, task, tol)
+            outcome = estimation.maximize(study.likelihood, options, settings, begin)
+            fit = Fit(outcome, self._specification, study, options, tol)
             if study.sharded:  # the cluster may be gone by the time that they are asked for
                 fit._complete()
         self._warn([fit.accuracy_warning], AccuracyWarning)

@@ -6,17 +6,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rvs_fast.data import checks
-from rvs_fast.data.files import as_frame
-from rvs_fast.data.reading import FILE_OPTIONS, Reading
-from rvs_fast.data.recipe import READING_OPTIONS, Cleaned, Recipe, part_of
+from rvs_fast.data.columns.reading import FILE_OPTIONS, Reading
+from rvs_fast.data.columns.table import Table, name_rows
+from rvs_fast.data.files.opening import as_frame
+from rvs_fast.data.request import READING_OPTIONS, Cleaned, DataRequest, part_of
 from rvs_fast.data.rows import Origin, Rows
 from rvs_fast.data.schema import Schema
-from rvs_fast.data.table import Table, name_rows
 from rvs_fast.errors import InputError, listing
-from rvs_fast.likelihood.study import Study
-from rvs_fast.model.scaling import Digest
+from rvs_fast.mixed.likelihood.study import Study
+from rvs_fast.mixed.parameters.scaling import Digest
 from rvs_fast.models.arrays import local_study
-from rvs_fast.models.blueprint import Blueprint, Source
+from rvs_fast.models.specification import Source, Specification
 
 
 class Findings(NamedTuple):
@@ -44,10 +44,10 @@ def open_table(data: Any, options: Mapping[str, Any]) -> Table:
 
 
 def prepare(
-    blueprint: Blueprint, recipe: Recipe, whole: Table, schema: Schema | None = None
+    specification: Specification, request: DataRequest, whole: Table, schema: Schema | None = None
 ) -> Prepared:
     """Applies a schema, or learns one."""
-    cut, table, chosen = recipe.select(whole)
+    cut, table, chosen = request.select(whole)
     if len(whole) and not len(table) and schema is None:
         raise InputError(
             " ".join(
@@ -64,8 +64,10 @@ def prepare(
     used = chosen.copy()
     used[chosen] = cleaned.used
     with following_from(findings):
-        schema, rows = (schema, schema.encode(cleaned)) if schema else Schema.learn(recipe, cleaned)
-    rows = blueprint.settled(schema).rows(rows, Source(schema, whole, used, cleaned.name_rows))
+        schema, rows = (
+            (schema, schema.encode(cleaned)) if schema else Schema.learn(request, cleaned)
+        )
+    rows = specification.settled(schema).rows(rows, Source(schema, whole, used, cleaned.name_rows))
     findings.notes.extend(table.notes)
     origin = schema.origin(cleaned, whole.frame.index, used)
     # Without the columns, so that what was read from them can be freed.
@@ -87,15 +89,17 @@ def following_from(findings: Findings) -> Iterator[None]:
         raise InputError(f"{error}. This may be why: {' '.join(causes)}") from None
 
 
-def remarks(schema: Schema, recipe: Recipe, digest: Digest, findings: Findings) -> dict[str, Any]:
+def remarks(
+    schema: Schema, request: DataRequest, digest: Digest, findings: Findings
+) -> dict[str, Any]:
     """The study's facts, notes and warnings."""
-    rules = recipe.censoring.describe()
-    counts, formula = digest.counts, recipe.formula
+    rules = request.censoring.describe()
+    counts, formula = digest.counts, request.formula
     sides = [f"{side} {_limits(limits)}" for side, limits in findings.limits.items() if limits]
     sides += ["in intervals"] * (counts.interval > 0)
     by = f" by {', '.join(rules)}" if rules else " as its cells are written"
     facts = {
-        "Censoring": f"{recipe.response}{by}: {'; '.join(sides) or 'no rows'}"
+        "Censoring": f"{request.response}{by}: {'; '.join(sides) or 'no rows'}"
         if rules or sides
         else "none"
     }
@@ -106,11 +110,13 @@ def remarks(schema: Schema, recipe: Recipe, digest: Digest, findings: Findings) 
         facts["Visits"] = ", ".join(schema.visits)
     if findings.unselected:
         rule = (
-            f"where={recipe.where!r}"
-            if isinstance(recipe.where, str)
-            else "where=" * (recipe.where is not None)
+            f"where={request.where!r}"
+            if isinstance(request.where, str)
+            else "where=" * (request.where is not None)
         )
-        causes = " or ".join(filter(None, [rule, recipe.censoring.convention and "the convention"]))
+        causes = " or ".join(
+            filter(None, [rule, request.censoring.convention and "the convention"])
+        )
         facts["Left out"] = f"{findings.unselected} rows, by {causes}"
     notes = (*schema.notes, *findings.notes, *filter(None, [findings.dropped]))
     return {"facts": facts, "notes": notes, "warnings": tuple(findings.warnings.values())}
@@ -125,17 +131,17 @@ def _limits(limits: list[float]) -> str:
 
 
 def build_study(
-    blueprint: Blueprint, formula: str, data: Any, options: Mapping[str, Any], sampled: bool
-) -> tuple[Blueprint, Study]:
+    specification: Specification, formula: str, data: Any, options: Mapping[str, Any], sampled: bool
+) -> tuple[Specification, Study]:
     table = open_table(data, options)
-    recipe = blueprint.recipe(formula, table.names, options)
-    schema, rows, origin, findings, named, dropped = prepare(blueprint, recipe, table)
+    request = specification.request(formula, table.names, options)
+    schema, rows, origin, findings, named, dropped = prepare(specification, request, table)
     del table
-    blueprint = blueprint.settled(schema)
+    specification = specification.settled(schema)
     with following_from(findings):
         study = local_study(
-            blueprint, rows, blueprint.layout(schema), origin, sampled, dropped, named
+            specification, rows, specification.layout(schema), origin, sampled, dropped, named
         )
-    return blueprint, study.described(
-        schema.for_keeping(), **remarks(schema, recipe, study.likelihood.digest, findings)
+    return specification, study.described(
+        schema.for_keeping(), **remarks(schema, request, study.likelihood.digest, findings)
     )

@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvs_fast import estimation
-from rvs_fast.analysis import analyst, nesting
-from rvs_fast.analysis.bootstrap import bootstrap_estimates
-from rvs_fast.analysis.views import Views
-from rvs_fast.arrays import as_count
+from rvs_fast.engine.inference.covariance import Maximum
+from rvs_fast.engine.inference.estimates import Estimates
+from rvs_fast.engine.inference.hypotheses import HypothesisTest, chi2_tail
+from rvs_fast.engine.inference.summary import figure_rows, html_table
+from rvs_fast.engine.optimize.journal import Outcome
 from rvs_fast.errors import InputError, check_choice, check_level
-from rvs_fast.inference.covariance import Maximum
-from rvs_fast.inference.estimates import Estimates
-from rvs_fast.inference.hypotheses import HypothesisTest, chi2_tail
-from rvs_fast.inference.summary import figure_rows, html_table
-from rvs_fast.likelihood.objective import ModelObjective
-from rvs_fast.likelihood.study import Study
-from rvs_fast.model.scaling import Counts
-from rvs_fast.models.blueprint import Blueprint
+from rvs_fast.mixed import estimation
+from rvs_fast.mixed.analysis import fitted_model, nesting
+from rvs_fast.mixed.analysis.bootstrap import bootstrap_estimates
+from rvs_fast.mixed.analysis.views import Views
+from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.study import Study
+from rvs_fast.mixed.parameters.scaling import Counts
+from rvs_fast.models.specification import Specification
 from rvs_fast.models.tables import Tabulated
-from rvs_fast.optimize.journal import Outcome
+from rvs_fast.support.arrays import as_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,9 +45,9 @@ class Fit(Tabulated):
     def __init__(
         self,
         outcome: Outcome,
-        blueprint: Blueprint,
+        specification: Specification,
         study: Study,
-        task: estimation.Task,
+        options: estimation.FitOptions,
         tol: float,
     ) -> None:
         objective = outcome.problem.objective
@@ -55,8 +55,8 @@ class Fit(Tabulated):
         if outcome.status == "failed" and study.warnings:
             causes = " ".join(study.warnings)
             outcome = outcome._replace(message=f"{outcome.message}. The data may be why: {causes}")
-        self._set(_blueprint=blueprint, _study=study, _task=task, reml=task.reml)
-        super().__init__(outcome, task.method, orthogonal=self._orthogonal)
+        self._set(_specification=specification, _study=study, _options=options, reml=options.reml)
+        super().__init__(outcome, options.method, orthogonal=self._orthogonal)
         self._set(
             integration_error=objective.integration_error, accuracy_warning=objective.shortfall(tol)
         )
@@ -71,7 +71,9 @@ class Fit(Tabulated):
     def _maximum(self) -> Maximum:
         """A loaded fit finds its way back to its last point."""
         if self._found is None:
-            outcome = estimation.revisit(self._study.likelihood, self._task, np.array(self.params))
+            outcome = estimation.revisit(
+                self._study.likelihood, self._options, np.array(self.params)
+            )
             self._set(_found=Maximum(outcome, self._orthogonal))
         return super()._maximum
 
@@ -113,9 +115,15 @@ class Fit(Tabulated):
         check_choice("interval", interval, ("confidence", "prediction"))
         check_level(level)
         study, reference = self._study, self._degrees(kind, df)[1]
-        request = self._blueprint.prediction(
-            *(self._analyst, study.schema, reference, by == "subject", interval == "prediction"),
-            *(level, self._covariance(self._kind(kind), False), self._blueprint.new_rows),
+        request = self._specification.prediction(
+            *(
+                self._fitted_model,
+                study.schema,
+                reference,
+                by == "subject",
+                interval == "prediction",
+            ),
+            *(level, self._covariance(self._kind(kind), False), self._specification.new_rows),
         )
         if data is None:
             return self._from_samples(request.fitted)
@@ -133,33 +141,33 @@ class Fit(Tabulated):
         nesting there is a row for each inner group, which repeats its outer group's."""
         if not self._study.layout.n_random:
             raise InputError("the model has no random effects")
-        return self._from_samples(analyst.effects_frame, self._analyst)
+        return self._from_samples(fitted_model.effects_frame, self._fitted_model)
 
     def subject_parameters(self) -> "pd.DataFrame":
         """A nonlinear model's parameters for each subject: its covariates' part, at its first row,
         plus its random effect's conditional mean."""
-        return self._from_samples(analyst.parameters_frame, self._analyst)
+        return self._from_samples(fitted_model.parameters_frame, self._fitted_model)
 
     def ar_path(self) -> "pd.DataFrame":
         """The ar() or dec() process at each row: its conditional mean and sd."""
         if self._study.layout.process is None or self._study.layout.process.over_visits:
             raise InputError("the model has no ar() term")
-        return self._from_samples(analyst.path_frame, self._analyst)
+        return self._from_samples(fitted_model.path_frame, self._fitted_model)
 
     def conditional_means(self) -> "pd.DataFrame":
         """Each row's limits, and its mean and sd given all of its subject's data."""
-        return self._from_samples(analyst.hidden_frame, self._analyst)
+        return self._from_samples(fitted_model.hidden_frame, self._fitted_model)
 
     def residuals(self, seed: int = 0) -> "pd.Series":
         """Independent and standard normal under the model, however many rows are censored.
 
         Censored values are first replaced by a random draw, which `seed` selects.
         """
-        return self._from_samples(analyst.residual_frame, self._analyst, seed)["residual"]
+        return self._from_samples(fitted_model.residual_frame, self._fitted_model, seed)["residual"]
 
     def simulate(self, n: int = 1, seed: Any = 0) -> "pd.DataFrame":
         """`n` columns of uncensored responses for the fitted rows, with new subjects' effects."""
-        sample, rng, source = self._study.sample, np.random.default_rng(seed), self._analyst
+        sample, rng, source = self._study.sample, np.random.default_rng(seed), self._fitted_model
         rows = sample.full_rows()
         return sample.origin.spread(
             {f"sim{k + 1}": source.draw(sample, rows, rng) for k in range(as_count(n, "n"))}
@@ -180,7 +188,7 @@ class Fit(Tabulated):
         check_level(level)
         draws = bootstrap_estimates(
             self._study,
-            self._task,
+            self._options,
             np.array(self.params),
             as_count(n, "n", 2),
             seed,
@@ -237,13 +245,13 @@ class Fit(Tabulated):
             ):
                 raise InputError("the model has no covariance matrix to draw")
             return {"matrices": found}
-        views, p = Views(self._study, self._analyst, time), self._study.layout.n_fixed
+        views, p = Views(self._study, self._fitted_model, time), self._study.layout.n_fixed
         if kind == "trajectories":
             return views.trajectories(
                 subjects, np.nan_to_num(self._covariance("hessian", False))[:p, :p]
             )
         if kind == "means":
-            return views.means(partial(self.means, **self._analyst.mean_options, **inference))
+            return views.means(partial(self.means, **self._fitted_model.mean_options, **inference))
         return getattr(views, kind)()
 
     def plot(
@@ -275,8 +283,11 @@ class Fit(Tabulated):
         from rvs_fast.output.report import write_report
 
         if self._study.is_local:
-            Views(self._study, self._analyst, time)  # refuses an unknown time
-        views, wanted = {}, [name for name in PLOTS if name != "vpc" or self._blueprint.shows_vpc]
+            Views(self._study, self._fitted_model, time)  # refuses an unknown time
+        views, wanted = (
+            {},
+            [name for name in PLOTS if name != "vpc" or self._specification.shows_vpc],
+        )
         for name in wanted:
             try:
                 views[name] = self._view(name, time, None, {"kind": kind, "df": df})
@@ -297,7 +308,7 @@ class Fit(Tabulated):
         tables = {}
         if (
             self._study.schema
-            and self._blueprint.has_terms
+            and self._specification.has_terms
             and self._kind(kind) == "hessian"
             and any(self._study.schema.formula.fixed)
         ):
@@ -310,8 +321,8 @@ class Fit(Tabulated):
     def save(self, path: str | os.PathLike[str], include_data: bool = True) -> None:
         """Writes versioned JSON for `load`. Without the data, only tables and population
         predictions work."""
-        from rvs_fast.storage.fits import save_fit
+        from rvs_fast.output.saved_fits import save_fit
 
         if self._study.stored is not None:
             self._complete()
-        save_fit(vars(self), self._blueprint.record(), self._study, path, include_data)
+        save_fit(vars(self), self._specification.record(), self._study, path, include_data)

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rvs_fast.arrays import json_ready, label_text
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError, check_choice
-from rvs_fast.likelihood.curves import Response
-from rvs_fast.model.families.base import Family
-from rvs_fast.model.families.binomial import Binomial
-from rvs_fast.model.families.continuous import Continuous, Errors
-from rvs_fast.model.families.count import Count
-from rvs_fast.model.families.ordinal import Ordinal
-from rvs_fast.model.layout import Layout
-from rvs_fast.model.scaling import Digest, Scaling, make_scaling
+from rvs_fast.mixed.families.base import Family
+from rvs_fast.mixed.families.binomial import Binomial
+from rvs_fast.mixed.families.continuous import Continuous, Errors
+from rvs_fast.mixed.families.count import Count
+from rvs_fast.mixed.families.ordinal import Ordinal
+from rvs_fast.mixed.likelihood.curves import Response
+from rvs_fast.mixed.parameters.layout import Layout
+from rvs_fast.mixed.parameters.scaling import Digest, Scaling, make_scaling
 from rvs_fast.models.base import MixedModel
-from rvs_fast.models.blueprint import Source, effects_of
-from rvs_fast.models.latent import LatentBlueprint
+from rvs_fast.models.integrated_specification import IntegratedSpecification
+from rvs_fast.models.specification import Source, effects_of
+from rvs_fast.support.arrays import json_ready, label_text
 
 if TYPE_CHECKING:
-    from rvs_fast.data.recipe import Recipe
+    from rvs_fast.data.request import DataRequest
     from rvs_fast.data.schema import Schema
 
 # The default first.
@@ -65,18 +65,18 @@ class GeneralizedMM(MixedModel):
         check_choice("family", family, list(LINKS))
         if not (trials is None or np.isscalar(trials)) or isinstance(levels, str):
             raise InputError("trials must be a column's name or a number, and levels a list")
-        blueprint = GeneralizedBlueprint(
+        specification = GeneralizedSpecification(
             family=family,
             link=link or LINKS[family][0],
             trials=json_ready(trials),
             levels=None if levels is None else [json_ready(level) for level in levels],
             df=df,
         )
-        self._build(blueprint, formula, data, options)
+        self._build(specification, formula, data, options)
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeneralizedBlueprint(LatentBlueprint):
+class GeneralizedSpecification(IntegratedSpecification):
     link: str
     trials: Any = None
     levels: Any = None
@@ -95,10 +95,12 @@ class GeneralizedBlueprint(LatentBlueprint):
     def title(self) -> str:  # type: ignore[override]
         return f"Generalised mixed model ({self.family.replace('_', ' ')}, {self.link} link)"
 
-    def recipe(self, formula: str, names: Sequence[str], options: Mapping[str, Any]) -> "Recipe":
-        from rvs_fast.data import outcomes
-        from rvs_fast.data.formula import parse_formula, split_outside_brackets, with_extras
-        from rvs_fast.data.recipe import Recipe
+    def request(
+        self, formula: str, names: Sequence[str], options: Mapping[str, Any]
+    ) -> "DataRequest":
+        from rvs_fast.data.columns import outcomes
+        from rvs_fast.data.formula.parser import parse_formula, split_outside_brackets, with_extras
+        from rvs_fast.data.request import DataRequest
 
         trials, text = self.trials, formula
         if paired := re.match(r"\s*cbind\s*\((.*)\)\s*(?=~)", str(formula)):
@@ -109,43 +111,43 @@ class GeneralizedBlueprint(LatentBlueprint):
         elif trials is not None:
             trials = f"`{trials}`" if isinstance(trials, str) else repr(float(trials))
         tree = with_extras(parse_formula(text, names), [trials] if trials else [], names)
-        recipe = Recipe.of(replace(tree, text=formula), names, options)
+        request = DataRequest.of(replace(tree, text=formula), names, options)
         if tree.process or len(tree.groupings) > 1:
             raise InputError(
                 "a generalised model takes random effects of one grouping; nesting and "
                 "covariance structures are for CensoredLMM"
             )
         if self.family == "student":
-            return recipe
-        if tree.response.column is None or recipe.residual_by:
+            return request
+        if tree.response.column is None or request.residual_by:
             raise InputError(
                 f"with family={self.family!r} the response is a plain column, and there is no "
                 "residual_by"
             )
         if self.family in ("poisson", "negative_binomial"):
-            return replace(recipe, counts=True)
+            return replace(request, counts=True)
         if any(
-            value is not None for k, value in vars(recipe.censoring).items() if k != "convention"
+            value is not None for k, value in vars(request.censoring).items() if k != "convention"
         ):
             raise InputError(f"a response of family={self.family!r} cannot be censored")
         if self.family == "binomial":
-            return replace(recipe, recode_response=partial(outcomes.successes, self.levels))
+            return replace(request, recode_response=partial(outcomes.successes, self.levels))
         if () not in tree.fixed:
             raise InputError("the thresholds stand for the intercept, so do not remove it")
         ordered = partial(outcomes.ordered, self.levels)
-        return replace(recipe, recode_response=ordered, drops_intercept=True)
+        return replace(request, recode_response=ordered, drops_intercept=True)
 
     def settled(self, schema: "Schema") -> Self:
         return replace(self, response=Response(self._family(schema)))
 
     def _family(self, schema: "Schema") -> Family:
-        from rvs_fast.data.outcomes import category_scores
+        from rvs_fast.data.columns.outcomes import category_scores
 
         if self.family == "student":
             groups = schema.noise_names
             return Continuous(self.link, Errors(("additive",) * max(len(groups), 1), groups, True))
         if self.family == "ordinal":
-            levels = schema.learnt[f"order: {schema.recipe.response}"]
+            levels = schema.learnt[f"order: {schema.request.response}"]
             return Ordinal(
                 self.link, tuple(map(label_text, levels)), tuple(category_scores(levels))
             )
@@ -171,7 +173,7 @@ class GeneralizedBlueprint(LatentBlueprint):
         for fault, bad in faults.items():
             if bad.any():
                 raise InputError(
-                    f"{source.schema.recipe.response} is {values[bad][0]:g} in "
+                    f"{source.schema.request.response} is {values[bad][0]:g} in "
                     f"{source.name_rows(np.flatnonzero(bad))}, but {fault}"
                 )
         return rows
@@ -179,10 +181,10 @@ class GeneralizedBlueprint(LatentBlueprint):
     def scaling(self, layout: Layout, digest: Digest) -> Scaling:
         return make_scaling(layout, digest, linear=self.family == "student")
 
-    def mean_scale(self, schema: "Schema", analyst: Any) -> Any:
-        from rvs_fast.analysis.means import Scale
+    def mean_scale(self, schema: "Schema", fitted_model: Any) -> Any:
+        from rvs_fast.mixed.analysis.means import Scale
 
         if self.family == "student":
-            return super().mean_scale(schema, analyst)
+            return super().mean_scale(schema, fitted_model)
         ratios = np.exp if self.link in ("log", "logit") else None
-        return Scale(analyst.on_response_scale, ratios, analyst.mean_shifts)
+        return Scale(fitted_model.on_response_scale, ratios, fitted_model.mean_shifts)

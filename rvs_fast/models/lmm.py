@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from rvs_fast.data.rows import Origin
 from rvs_fast.models.arrays import local_study, rows_from_arrays
 from rvs_fast.models.base import MixedModel
-from rvs_fast.models.blueprint import Blueprint
+from rvs_fast.models.specification import Specification
 
 
 class CensoredLMM(MixedModel):
@@ -51,7 +51,7 @@ class CensoredLMM(MixedModel):
             "limit": limit,
             "residual_by": residual_by,
         }
-        self._build(Blueprint(), formula, data, options)
+        self._build(Specification(), formula, data, options)
 
     @classmethod
     def from_arrays(
@@ -68,7 +68,7 @@ class CensoredLMM(MixedModel):
     ) -> Self:
         """lower == upper is a measured value, an infinite end is open; `time` adds an AR term."""
         model = cls.__new__(cls)
-        model._blueprint = Blueprint()
+        model._specification = Specification()
         rows, layout = rows_from_arrays(lower, upper, X, groups, Z, time, residual_by, independent)
-        model._study = local_study(model._blueprint, rows, layout, Origin())
+        model._study = local_study(model._specification, rows, layout, Origin())
         return model

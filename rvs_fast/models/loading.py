@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from rvs_fast.engine.inference import saving
+from rvs_fast.engine.inference.result import LocalMaximum, Result
 from rvs_fast.errors import InputError
-from rvs_fast.estimation import Task
-from rvs_fast.inference import saving
-from rvs_fast.inference.result import LocalMaximum, Result
-from rvs_fast.likelihood.study import Study
-from rvs_fast.model.scaling import Counts
+from rvs_fast.mixed.estimation import FitOptions
+from rvs_fast.mixed.likelihood.study import Study
+from rvs_fast.mixed.parameters.scaling import Counts
 from rvs_fast.models.arrays import local_study
-from rvs_fast.models.blueprint import Blueprint
 from rvs_fast.models.fit import Fit
-from rvs_fast.models.generalized import GeneralizedBlueprint
-from rvs_fast.models.nonlinear import NonlinearBlueprint
-from rvs_fast.storage import fits, migration
+from rvs_fast.models.generalized import GeneralizedSpecification
+from rvs_fast.models.nonlinear import NonlinearSpecification
+from rvs_fast.models.specification import Specification
+from rvs_fast.output import migration, saved_fits
 
 
 def load(path: str | os.PathLike[str], trust_formula: bool = False) -> Any:
@@ -25,7 +25,9 @@ def load(path: str | os.PathLike[str], trust_formula: bool = False) -> Any:
     Predicting evaluates the stored formula, so a file is refused if that is more than
     arithmetic on columns and the usual functions, unless you pass `trust_formula=True`.
     """
-    record = saving.read_record(path, {saving.FORMAT: saving.VERSION, fits.FORMAT: fits.VERSION})
+    record = saving.read_record(
+        path, {saving.FORMAT: saving.VERSION, saved_fits.FORMAT: saved_fits.VERSION}
+    )
     try:
         if record["format"] == saving.FORMAT:
             return _restored(Result, saving.restore_fields(record))
@@ -44,29 +46,31 @@ def _restored(kind: Any, fields: dict[str, Any]) -> Any:
     return made
 
 
-def _blueprint(record: dict[str, Any]) -> Any:
+def _specification(record: dict[str, Any]) -> Any:
     options = {name: value for name, value in record.items() if name != "kind"}
-    kinds = (Blueprint, GeneralizedBlueprint, NonlinearBlueprint)
+    kinds = (Specification, GeneralizedSpecification, NonlinearSpecification)
     return {own.kind: own for own in kinds}[record["kind"]](**options)
 
 
 def _restore_fit(record: dict[str, Any], trust_formula: bool) -> Fit:
-    blueprint, schema = _blueprint(record["model"]), None
+    specification, schema = _specification(record["model"]), None
     if saved := record["encoder"]:
-        recipe = blueprint.recipe(saved["formula"], saved["columns"], fits.options_of(saved))
-        schema = fits.restore_schema(saved, recipe, trust_formula)
-        blueprint = blueprint.settled(schema)
-    layout = blueprint.layout(schema) if schema else fits.restore_layout(record["layout"])
+        request = specification.request(
+            saved["formula"], saved["columns"], saved_fits.options_of(saved)
+        )
+        schema = saved_fits.restore_schema(saved, request, trust_formula)
+        specification = specification.settled(schema)
+    layout = specification.layout(schema) if schema else saved_fits.restore_layout(record["layout"])
     fields = saving.restore_fields(record)
     if layout.names != fields["names"] or list(layout.effects.blocks) != record["layout"]["blocks"]:
         raise ValueError("the formula does not match the parameters")
     layout.check(fields["params"])
     counts = Counts(**{name: int(count) for name, count in record["counts"].items()})
-    study = Study(layout, counts, None, None, response=blueprint.response)
+    study = Study(layout, counts, None, None, response=specification.response)
     if record["data"]:
-        rows, origin = fits.restore_data(record["data"], layout)
-        sampled, rows = fields["_default_kind"] == "sandwich", blueprint.restored(rows, schema)
-        study = local_study(blueprint, rows, layout, origin, sampled, counts.dropped)
+        rows, origin = saved_fits.restore_data(record["data"], layout)
+        sampled, rows = fields["_default_kind"] == "sandwich", specification.restored(rows, schema)
+        study = local_study(specification, rows, layout, origin, sampled, counts.dropped)
         schema = schema and migration.with_lost_statistics(schema, origin)
     remarks = {name: tuple(map(str, record[name])) for name in ("notes", "warnings")}
     study = study.described(
@@ -74,9 +78,9 @@ def _restore_fit(record: dict[str, Any], trust_formula: bool) -> Fit:
     )
     held = tuple((int(k), float(fields["params"][k])) for k in np.flatnonzero(fields["fixed"]))
     fields |= {
-        "_blueprint": blueprint,
+        "_specification": specification,
         "_study": study,
-        "_task": Task(fields["method"], True, bool(record["reml"]), held),
+        "_options": FitOptions(fields["method"], True, bool(record["reml"]), held),
         "reml": bool(record["reml"]),
         "integration_error": float(saving.numbers(record["integration_error"])),
         "accuracy_warning": record["accuracy_warning"] and str(record["accuracy_warning"]),

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rvs_fast.arrays import as_floats, label_text
-from rvs_fast.data.names import find_column, require_column
+from rvs_fast.data.columns.names import find_column, require_column
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError, check_choice, listing, unknown
-from rvs_fast.likelihood.curves import Response, Shape
-from rvs_fast.model.families.continuous import ERRORS, Continuous, Errors
-from rvs_fast.model.layout import Layout
-from rvs_fast.model.scaling import Digest, Scaling, scaling_by_blocks
-from rvs_fast.model.structures.effects import Effects
+from rvs_fast.mixed.equations.system import System, read_system
+from rvs_fast.mixed.families.continuous import ERRORS, Continuous, Errors
+from rvs_fast.mixed.likelihood.curves import NonlinearMean, Response
+from rvs_fast.mixed.parameters.layout import Layout
+from rvs_fast.mixed.parameters.scaling import Digest, Scaling, scaling_by_blocks
+from rvs_fast.mixed.structures.effects import Effects
 from rvs_fast.models.base import MixedModel
-from rvs_fast.models.blueprint import Source
-from rvs_fast.models.latent import LatentBlueprint
-from rvs_fast.nonlinear.system import System, read_system
+from rvs_fast.models.integrated_specification import IntegratedSpecification
+from rvs_fast.models.specification import Source
+from rvs_fast.support.arrays import as_floats, label_text
 
 if TYPE_CHECKING:
-    from rvs_fast.data.recipe import Recipe
+    from rvs_fast.data.request import DataRequest
     from rvs_fast.data.schema import Schema
 
 RANDOM_TERM = r"\(([^()|]+)(\|\|?)([^()|/]+)\)"
@@ -66,7 +66,7 @@ class NonlinearMM(MixedModel):
         check_choice("family", family, ("normal", "student"))
         if not (hasattr(start, "items") and len(start) and isinstance(covariates, Mapping | None)):
             raise InputError("start and covariates must be dicts by the parameters' names")
-        blueprint = NonlinearBlueprint(
+        specification = NonlinearSpecification(
             family=family,
             df=df,
             start={str(name): float(as_floats(v, f"start[{name!r}]")) for name, v in start.items()},
@@ -80,12 +80,12 @@ class NonlinearMM(MixedModel):
             else error,
             convention=options.get("convention"),
         )
-        self._build(blueprint, formula, data, options)
-        self._study.likelihood.samples.gather(_check_start, self._blueprint, self._study.layout)
+        self._build(specification, formula, data, options)
+        self._study.likelihood.samples.gather(_check_start, self._specification, self._study.layout)
 
 
 @dataclass(frozen=True, kw_only=True)
-class NonlinearBlueprint(LatentBlueprint):
+class NonlinearSpecification(IntegratedSpecification):
     start: dict[str, float]
     random: str
     covariates: dict[str, str]
@@ -134,9 +134,11 @@ class NonlinearBlueprint(LatentBlueprint):
             time = find_column("TIME", names)
         return read_system(formula, self.equations, tuple(self.start), time, tuple(names)), time
 
-    def recipe(self, formula: str, names: Sequence[str], options: Mapping[str, Any]) -> "Recipe":
-        from rvs_fast.data.formula import parse_formula, with_extras
-        from rvs_fast.data.recipe import Recipe
+    def request(
+        self, formula: str, names: Sequence[str], options: Mapping[str, Any]
+    ) -> "DataRequest":
+        from rvs_fast.data.formula.parser import parse_formula, with_extras
+        from rvs_fast.data.request import DataRequest
 
         (system, time), grouping = self._system(formula, names), self._effects()[1]
         subject = self.subject or (find_column("ID", names) if system.states else None)
@@ -160,11 +162,11 @@ class NonlinearBlueprint(LatentBlueprint):
             for name, label in system.columns
         ]
         tree = with_extras(tree, [f"`{time}`"] * bool(time) + columns, names)
-        return Recipe.of(replace(tree, text=formula), names, options)
+        return DataRequest.of(replace(tree, text=formula), names, options)
 
     def _columns(self, schema: "Schema") -> list[tuple[int, int]]:
         """Each fixed effect's parameter, and its column in the design of all covariates."""
-        from rvs_fast.data.formula import parse_formula
+        from rvs_fast.data.formula.parser import parse_formula
 
         formula, found = schema.formula, list[tuple[int, int]]()
         shared = [frozenset(map(str, term)) for term in formula.fixed]
@@ -196,7 +198,7 @@ class NonlinearBlueprint(LatentBlueprint):
                 f"error must name each group of residual_by: {listing(groups) or 'none'}"
             )
         errors = Errors(tuple(kinds[k] for k in groups or [""]), groups, self.family == "student")
-        shape = Shape(
+        nonlinear = NonlinearMean(
             system,
             (schema.formula.text, self.equations),
             tuple(self.start.values()),
@@ -205,7 +207,7 @@ class NonlinearBlueprint(LatentBlueprint):
             tuple(map(names.index, self._effects()[0].names)),
             time is not None,
         )
-        return replace(self, response=Response(Continuous("identity", errors), shape))
+        return replace(self, response=Response(Continuous("identity", errors), nonlinear))
 
     def layout(self, schema: "Schema") -> Layout:
         own, shared = list(self.start), schema.fixed_names
@@ -213,21 +215,21 @@ class NonlinearBlueprint(LatentBlueprint):
         return self.layout_of(tuple(names), self._effects()[0])
 
     def rows(self, rows: Rows, source: Source) -> Rows:
-        from rvs_fast.nonlinear.records import read_records
+        from rvs_fast.mixed.equations.dose_records import read_records
 
-        shape, picks = self.response.shape, [k for _, k in self._columns(source.schema)]
-        records = read_records(shape.system, self.convention, rows, *source[:3])
+        nonlinear, picks = self.response.nonlinear, [k for _, k in self._columns(source.schema)]
+        records = read_records(nonlinear.system, self.convention, rows, *source[:3])
         return replace(
             rows,
             fixed=rows.fixed[:, picks],
-            random=np.ones((len(rows.subject), len(shape.random_owners))),
+            random=np.ones((len(rows.subject), len(nonlinear.random_owners))),
             records=records and records._replace(fixed=records.fixed[:, picks]),
         )
 
     def new_rows(self, schema: "Schema", data: Any, needs: Any, sample: Any) -> Any:
-        from rvs_fast.nonlinear.records import borrowed_doses, without_doses
+        from rvs_fast.mixed.equations.dose_records import borrowed_doses, without_doses
 
-        whole, has_states = schema.table(data), bool(self.response.shape.system.states)
+        whole, has_states = schema.table(data), bool(self.response.nonlinear.system.states)
         table, chosen = without_doses(whole, self.convention)
         rows, origin = schema.covariates(table, False, needs[1] or has_states, needs[2], True)
         used = chosen.copy()
@@ -238,26 +240,30 @@ class NonlinearBlueprint(LatentBlueprint):
         return rows, replace(origin, index=whole.frame.index, used=None if used.all() else used)
 
     def restored(self, rows: Rows, schema: "Schema | None") -> Rows:
-        from rvs_fast.nonlinear.records import restored_records
+        from rvs_fast.mixed.equations.dose_records import restored_records
 
-        shape = self.response.shape
+        nonlinear = self.response.nonlinear
         width = 0 if rows.extra is None else rows.extra.shape[1]
-        if width != len(shape.system.columns) + shape.is_timed:
+        if width != len(nonlinear.system.columns) + nonlinear.is_timed:
             raise ValueError("the columns do not match the model")
-        return replace(rows, records=rows.records and restored_records(rows, shape.system))
+        return replace(rows, records=rows.records and restored_records(rows, nonlinear.system))
 
     def scaling(self, layout: Layout, digest: Digest) -> Scaling:
-        shape = self.response.shape
+        nonlinear = self.response.nonlinear
         return scaling_by_blocks(
-            layout, digest, shape.fixed_owners, shape.random_owners, shape.scales
+            layout, digest, nonlinear.fixed_owners, nonlinear.random_owners, nonlinear.scales
         )
 
 
-def _check_start(sample: Any, blueprint: NonlinearBlueprint, layout: Layout) -> None:
+def _check_start(sample: Any, specification: NonlinearSpecification, layout: Layout) -> None:
     rows, params = sample.full_rows(), np.zeros(len(layout.names))
-    params[[layout.names.index(name) for name in blueprint.start]] = list(blueprint.start.values())
-    mean, _, slopes = blueprint.analyst(layout, params).population(rows, False)
-    has_no_noise = (blueprint.response.family.places(rows)[:, 0] < 0) & (rows.lower == rows.upper)
+    params[[layout.names.index(name) for name in specification.start]] = list(
+        specification.start.values()
+    )
+    mean, _, slopes = specification.fitted_model(layout, params).population(rows, False)
+    has_no_noise = (specification.response.family.places(rows)[:, 0] < 0) & (
+        rows.lower == rows.upper
+    )
     faults = {
         "the mean is not finite": ~np.isfinite(mean),
         "the mean has no finite derivative": ~np.isfinite(slopes).all(axis=1),
@@ -269,9 +275,9 @@ def _check_start(sample: Any, blueprint: NonlinearBlueprint, layout: Layout) -> 
             places = np.flatnonzero(bad)
             kept = sample.origin.used
             where = sample.origin.index[places if kept is None else np.flatnonzero(kept)[places]]
-            start = listing(f"{name}={value:g}" for name, value in blueprint.start.items())
+            start = listing(f"{name}={value:g}" for name, value in specification.start.items())
             raise InputError(
                 f"at the start ({start}), {fault} for subject "
                 f"{rows.labels[rows.subject[places[0]]]} ({where.name or 'row'} "
-                f"{listing(where, 4)}), in: {blueprint.response.shape.text[0]}"
+                f"{listing(where, 4)}), in: {specification.response.nonlinear.text[0]}"
             )

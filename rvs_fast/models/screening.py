@@ -8,16 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from rvs_fast.batches import parallel_map
-from rvs_fast.data.names import find_column
-from rvs_fast.data.reading import FILE_OPTIONS
-from rvs_fast.data.recipe import check_options
-from rvs_fast.data.records import COLUMNS
+from rvs_fast.data.columns.names import find_column
+from rvs_fast.data.columns.reading import FILE_OPTIONS
+from rvs_fast.data.request import check_options
+from rvs_fast.data.selection import COLUMNS
+from rvs_fast.engine.inference.covariance import KINDS
 from rvs_fast.errors import DataWarning, InputError, check_choice, check_level, listing, unknown
-from rvs_fast.inference.covariance import KINDS
-from rvs_fast.models.blueprint import Blueprint
 from rvs_fast.models.building import open_table
 from rvs_fast.models.lmm import CensoredLMM
+from rvs_fast.models.specification import Specification
+from rvs_fast.support.batches import parallel_map
 
 SLOT = "{outcome}"
 CENSORING = ("left", "right", "lloq", "uloq", "cens", "limit")
@@ -109,7 +109,7 @@ def fit_many(
             raise InputError(f"the outcome {name!r} has a backtick in its name; rename it")
     screen = _Screen(formula, options, {"reml": reml, "fixed": fixed}, (level, kind, df))
     others = set(names)
-    Blueprint().recipe(formula.replace(SLOT, f"`{SLOT}`"), [*table.names, SLOT], {})
+    Specification().request(formula.replace(SLOT, f"`{SLOT}`"), [*table.names, SLOT], {})
     tasks = [
         (
             outcome,

@@ -13,32 +13,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rvs_fast.arrays import label_text
-from rvs_fast.data import checks, labels, margins, quantities
-from rvs_fast.data.functions import CATEGORIES, CONTRASTS, ROW_BY_ROW
-from rvs_fast.data.reading import FILE_OPTIONS
-from rvs_fast.data.recipe import Recipe, part_of
+from rvs_fast.data import checks, margins
+from rvs_fast.data.columns import labels, quantities
+from rvs_fast.data.columns.reading import FILE_OPTIONS
+from rvs_fast.data.columns.table import Table
+from rvs_fast.data.formula.functions import CATEGORIES, CONTRASTS, ROW_BY_ROW
+from rvs_fast.data.request import DataRequest, part_of
 from rvs_fast.data.schema import Schema, margins_of
-from rvs_fast.data.table import Table
+from rvs_fast.engine.objectives.cluster import Shards, current_client, load_shards
 from rvs_fast.errors import InputError, listing
-from rvs_fast.likelihood.study import Sample, Study
-from rvs_fast.model.scaling import Scaling, digest, merge
-from rvs_fast.models.blueprint import Blueprint
+from rvs_fast.mixed.likelihood.study import Sample, Study
+from rvs_fast.mixed.parameters.scaling import Scaling, digest, merge
 from rvs_fast.models.building import Findings, following_from, prepare, remarks
-from rvs_fast.objectives.cluster import Shards, current_client, load_shards
+from rvs_fast.models.specification import Specification
+from rvs_fast.support.arrays import label_text
 
 MANY_VALUES = 5000  # beyond this, a column of numbers is witnessed by one of each shape
 ROWS_A_CELL = 3  # enough to show which columns of an interaction are aliased
 
 
 def sharded_study(
-    blueprint: Blueprint,
+    specification: Specification,
     formula: str,
     data: Any,
     options: Mapping[str, Any],
     sampled: bool,
     client: Any,
-) -> tuple[Blueprint, Study]:
+) -> tuple[Specification, Study]:
     client, frame = current_client(client), _dask_frame(data)
     for name, given in options.items():
         if np.ndim(given) > 0 and name != "carry":
@@ -47,17 +48,17 @@ def sharded_study(
             )
     if for_files := part_of(options, FILE_OPTIONS):
         raise InputError(f"{listing(for_files)} applies to a file, and not to partitioned data")
-    recipe = blueprint.recipe(formula, [str(name) for name in frame.columns], options)
-    parts = _whole_subjects(frame, recipe, client)
+    request = specification.request(formula, [str(name) for name in frame.columns], options)
+    parts = _whole_subjects(frame, request, client)
 
     def learn(witnesses: Callable[..., Any], decide: Callable[..., Any], *known: Any) -> Any:
         return parts.derive(witnesses, *known).combine(decide, *known)
 
-    learnt = learn(_option_witnesses, _learn_selection, recipe)
-    recipe, learnt = learn(_column_witnesses, _learn_reading, recipe, learnt)
-    schema = learn(_complete_witnesses, _learn_schema, recipe, learnt)
-    blueprint = blueprint.settled(schema)
-    digests, found, tallies = zip(*parts.gather(_digest, blueprint, schema), strict=True)
+    learnt = learn(_option_witnesses, _learn_selection, request)
+    request, learnt = learn(_column_witnesses, _learn_reading, request, learnt)
+    schema = learn(_complete_witnesses, _learn_schema, request, learnt)
+    specification = specification.settled(schema)
+    digests, found, tallies = zip(*parts.gather(_digest, specification, schema), strict=True)
     whole = merge(digests)
     findings = _merged_findings(
         found, whole.counts.dropped, whole.counts.measured < whole.counts.rows
@@ -67,15 +68,15 @@ def sharded_study(
         for k in schema.margins
     }
     with following_from(findings):
-        scaling = blueprint.scaling(blueprint.layout(schema), whole)
-    samples = parts.derive(_sample, blueprint, schema, scaling)
+        scaling = specification.scaling(specification.layout(schema), whole)
+    samples = parts.derive(_sample, specification, schema, scaling)
     samples.gather(id)  # so that any refusal comes now
-    likelihood = blueprint.likelihood(
-        samples, scaling, whole, sampled and recipe.weights is not None
+    likelihood = specification.likelihood(
+        samples, scaling, whole, sampled and request.weights is not None
     )
-    study = Study(scaling.layout, whole.counts, None, likelihood, response=blueprint.response)
-    return blueprint, study.described(
-        replace(schema, margins=means).for_keeping(), **remarks(schema, recipe, whole, findings)
+    study = Study(scaling.layout, whole.counts, None, likelihood, response=specification.response)
+    return specification, study.described(
+        replace(schema, margins=means).for_keeping(), **remarks(schema, request, whole, findings)
     )
 
 
@@ -94,32 +95,32 @@ def _dask_frame(data: Any) -> Any:
         raise InputError(f"cannot read {data} as Parquet: {error}") from None
 
 
-def _whole_subjects(frame: Any, recipe: Recipe, client: Any) -> Shards:
+def _whole_subjects(frame: Any, request: DataRequest, client: Any) -> Shards:
     """Regroups the partitions if some subject is split over them."""
-    parts, groupings = load_shards(frame, client), recipe.formula.groupings
+    parts, groupings = load_shards(frame, client), request.formula.groupings
     if not groupings:
         return parts
     if not set(groupings[0]) <= set(groupings[-1]):
         raise InputError("with partitioned data, write nested groupings as outer/inner")
     for regrouped in (False, True):
-        if not (split := parts.derive(_labels, recipe).combine(_repeated)):
+        if not (split := parts.derive(_labels, request).combine(_repeated)):
             return parts
         if not regrouped:
-            names = [recipe.formula.columns[k] for k in groupings[0]]
+            names = [request.formula.columns[k] for k in groupings[0]]
             parts = load_shards(frame.shuffle(on=names, shuffle_method="tasks"), client)
-    name = recipe.formula.name(groupings[0])
+    name = request.formula.name(groupings[0])
     raise InputError(
         f"subjects {split} are split over partitions and spelled in different ways; tidy {name!r}"
     )
 
 
-def _labels(part: pd.DataFrame, recipe: Recipe) -> Any:
-    (found,) = recipe.tags(
-        Table(part, recipe.reading), recipe.formula.groupings[:1], False, False
+def _labels(part: pd.DataFrame, request: DataRequest) -> Any:
+    (found,) = request.tags(
+        Table(part, request.reading), request.formula.groupings[:1], False, False
     ).values()
     texts = map(label_text, found.categories.tolist())
     return np.array(
-        list(map(labels.folded, texts) if recipe.reading.case == "merge" else texts), dtype=str
+        list(map(labels.folded, texts) if request.reading.case == "merge" else texts), dtype=str
     )
 
 
@@ -156,48 +157,52 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return concat([part for part in parts if len(part)] or parts[:1], ignore_order=False)
 
 
-def _option_witnesses(part: pd.DataFrame, recipe: Recipe) -> pd.DataFrame:
-    table = Table(part, recipe.reading)
-    return _distinct(table, [*recipe.option_columns(table.names), *_grouping_columns(recipe)])
+def _option_witnesses(part: pd.DataFrame, request: DataRequest) -> pd.DataFrame:
+    table = Table(part, request.reading)
+    return _distinct(table, [*request.option_columns(table.names), *_grouping_columns(request)])
 
 
-def _grouping_columns(recipe: Recipe) -> tuple[str, ...]:
+def _grouping_columns(request: DataRequest) -> tuple[str, ...]:
     return tuple(
-        recipe.formula.columns[k] for grouping in recipe.formula.groupings for k in grouping
+        request.formula.columns[k] for grouping in request.formula.groupings for k in grouping
     )
 
 
-def _learn_selection(parts: list[pd.DataFrame], recipe: Recipe) -> dict[str, Any]:
-    table = Table(_joined(parts), recipe.reading)
-    recipe.select(table)
+def _learn_selection(parts: list[pd.DataFrame], request: DataRequest) -> dict[str, Any]:
+    table = Table(_joined(parts), request.reading)
+    request.select(table)
     return table.learnt
 
 
-def _column_witnesses(part: pd.DataFrame, recipe: Recipe, learnt: dict[str, Any]) -> pd.DataFrame:
-    table = recipe.select(Table(part, recipe.reading, dict(learnt)))[1]
-    return _distinct(table, [*recipe.formula.columns, *recipe.option_columns(table.names)])
+def _column_witnesses(
+    part: pd.DataFrame, request: DataRequest, learnt: dict[str, Any]
+) -> pd.DataFrame:
+    table = request.select(Table(part, request.reading, dict(learnt)))[1]
+    return _distinct(table, [*request.formula.columns, *request.option_columns(table.names)])
 
 
 def _learn_reading(
-    parts: list[pd.DataFrame], recipe: Recipe, learnt: dict[str, Any]
-) -> tuple[Recipe, dict[str, Any]]:
-    table = Table(_joined(parts), recipe.reading, dict(learnt))
-    recipe.clean(table)
-    return replace(recipe, reading=table.reading), table.learnt
+    parts: list[pd.DataFrame], request: DataRequest, learnt: dict[str, Any]
+) -> tuple[DataRequest, dict[str, Any]]:
+    table = Table(_joined(parts), request.reading, dict(learnt))
+    request.clean(table)
+    return replace(request, reading=table.reading), table.learnt
 
 
-def _complete_witnesses(part: pd.DataFrame, recipe: Recipe, learnt: dict[str, Any]) -> pd.DataFrame:
+def _complete_witnesses(
+    part: pd.DataFrame, request: DataRequest, learnt: dict[str, Any]
+) -> pd.DataFrame:
     """A few rows of each combination of levels; or all, where a spline, a statistic or a computed
     category depends on every value."""
-    table = recipe.select(Table(part, recipe.reading, dict(learnt)))[1]
-    cleaned = recipe.clean(table)
+    table = request.select(Table(part, request.reading, dict(learnt)))[1]
+    cleaned = request.clean(table)
     complete, simple = table.frame[cleaned.used], {**ROW_BY_ROW, **CATEGORIES, **CONTRASTS}
     if not all(
         e.is_plain(simple) and not (e.plain_uses and (e.is_call(*CATEGORIES) or "'" in e.code))
-        for e in recipe.expressions()
+        for e in request.expressions()
     ):
         return complete
-    groups = set(map(recipe.formula.name, recipe.formula.groupings))
+    groups = set(map(request.formula.name, request.formula.groupings))
     tags = [values for name, values in cleaned.tags.items() if name not in groups]
     keys = [v.codes for v in [*cleaned.columns.values(), *tags] if isinstance(v, pd.Categorical)]
     cells = (
@@ -209,23 +214,27 @@ def _complete_witnesses(part: pd.DataFrame, recipe: Recipe, learnt: dict[str, An
     return complete[(cells < ROWS_A_CELL) | (np.arange(cleaned.count) < MANY_VALUES)]
 
 
-def _learn_schema(parts: list[pd.DataFrame], recipe: Recipe, learnt: dict[str, Any]) -> Schema:
-    return Schema.learn(recipe, recipe.clean(Table(_joined(parts), recipe.reading, dict(learnt))))[
-        0
-    ]
+def _learn_schema(
+    parts: list[pd.DataFrame], request: DataRequest, learnt: dict[str, Any]
+) -> Schema:
+    return Schema.learn(
+        request, request.clean(Table(_joined(parts), request.reading, dict(learnt)))
+    )[0]
 
 
-def _digest(part: pd.DataFrame, blueprint: Blueprint, schema: Schema) -> tuple[Any, ...]:
-    recipe, table = schema.recipe, schema.table(part)
-    own = prepare(blueprint, recipe, table, schema)
+def _digest(part: pd.DataFrame, specification: Specification, schema: Schema) -> tuple[Any, ...]:
+    request, table = schema.request, schema.table(part)
+    own = prepare(specification, request, table, schema)
     found = digest(
-        own.rows, own.rows.sorted_order(), blueprint.layout(schema), own.dropped, own.name_rows
+        own.rows, own.rows.sorted_order(), specification.layout(schema), own.dropped, own.name_rows
     )
-    return found, own.findings, margins_of(recipe, recipe.clean(recipe.select(table)[1]))
+    return found, own.findings, margins_of(request, request.clean(request.select(table)[1]))
 
 
-def _sample(part: pd.DataFrame, blueprint: Blueprint, schema: Schema, scaling: Scaling) -> Sample:
-    own = prepare(blueprint, schema.recipe, schema.table(part), schema)
+def _sample(
+    part: pd.DataFrame, specification: Specification, schema: Schema, scaling: Scaling
+) -> Sample:
+    own = prepare(specification, schema.request, schema.table(part), schema)
     return Sample.of(own.rows, own.rows.sorted_order(), scaling, own.origin)
 
 

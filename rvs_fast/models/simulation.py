@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvs_fast.arrays import as_count
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import check_choice
-from rvs_fast.model.layout import Layout
-from rvs_fast.model.structures.ar import Autoregressive
-from rvs_fast.model.structures.effects import Effects
-from rvs_fast.model.structures.noise import Noise
+from rvs_fast.mixed.parameters.layout import Layout
+from rvs_fast.mixed.structures.ar import Autoregressive
+from rvs_fast.mixed.structures.effects import Effects
+from rvs_fast.mixed.structures.noise import Noise
+from rvs_fast.support.arrays import as_count
 
 if TYPE_CHECKING:
     import pandas as pd

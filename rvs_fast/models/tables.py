@@ -6,24 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvs_fast.analysis import degrees, ranges, small_sample
-from rvs_fast.analysis.analyst import Analyst
-from rvs_fast.arrays import Floats, Mask, json_ready
+from rvs_fast.engine.inference.covariance import KINDS
+from rvs_fast.engine.inference.hypotheses import t_quantile, t_tail
+from rvs_fast.engine.inference.result import Result
+from rvs_fast.engine.inference.summary import Rows, Summary, number
 from rvs_fast.errors import InputError, check_choice, check_level
-from rvs_fast.estimation import Task
-from rvs_fast.inference.covariance import KINDS
-from rvs_fast.inference.hypotheses import t_quantile, t_tail
-from rvs_fast.inference.result import Result
-from rvs_fast.inference.summary import Rows, Summary, number
-from rvs_fast.likelihood.study import Study
-from rvs_fast.linalg import whitening
-from rvs_fast.model.structures.base import COVARIANCE, THRESHOLD, Matrix
-from rvs_fast.models.blueprint import Blueprint
+from rvs_fast.mixed.analysis import degrees, ranges, small_sample
+from rvs_fast.mixed.analysis.fitted_model import FittedModel
+from rvs_fast.mixed.estimation import FitOptions
+from rvs_fast.mixed.likelihood.study import Study
+from rvs_fast.mixed.structures.base import COVARIANCE, THRESHOLD, Matrix
+from rvs_fast.models.specification import Specification
+from rvs_fast.support.arrays import Floats, Mask, json_ready
+from rvs_fast.support.linalg import whitening
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rvs_fast.analysis.means import Marginal
+    from rvs_fast.mixed.analysis.means import Marginal
 
 FEW_SUBJECTS = 50  # below this, maximum likelihood's variances are low enough to matter
 SUBJECTS_A_PARAMETER = 3  # with fewer, estimating a covariance structure adds to the errors
@@ -38,14 +38,14 @@ class Tabulated(Result):
     reml: bool
     integration_error: float
     accuracy_warning: str | None
-    _blueprint: Blueprint
+    _specification: Specification
     _study: Study
-    _task: Task
+    _options: FitOptions
     _kinds = (*KINDS, "cr2")
 
     @property
-    def _analyst(self) -> Analyst:
-        return self._blueprint.analyst(self._study.layout, self.params)
+    def _fitted_model(self) -> FittedModel:
+        return self._specification.fitted_model(self._study.layout, self.params)
 
     def _complete(self) -> None:
         super()._complete()
@@ -61,10 +61,10 @@ class Tabulated(Result):
             if not self.at_bound.any():
                 return np.zeros(len(self.names))
             problem: Any = self._maximum.problem()
-            turn = np.linalg.inv(problem.chart.scaling.to_natural)[:, ~self.fixed]
+            turn = np.linalg.inv(problem.coordinates.scaling.to_natural)[:, ~self.fixed]
             with np.errstate(all="ignore"):
                 curvature = problem.objective.scores(
-                    problem.chart.params(self._maximum.point.x)
+                    problem.coordinates.params(self._maximum.point.x)
                 ).curvature
             errors = np.zeros(len(self.names))
             errors[~self.fixed] = np.linalg.norm(whitening(turn.T @ curvature @ turn), axis=1)
@@ -216,13 +216,17 @@ class Tabulated(Result):
     def _marginal(
         self, level: float, kind: str | None, df: str | None, scale: str = "model"
     ) -> "Marginal":
-        from rvs_fast.analysis.means import Marginal
+        from rvs_fast.mixed.analysis.means import Marginal
 
         check_level(level)
         check_choice("scale", scale, ("model", "link", "response"))
-        if (schema := self._study.schema) is None or not self._blueprint.has_terms:
+        if (schema := self._study.schema) is None or not self._specification.has_terms:
             raise InputError("means, contrasts and anova need a model with a formula of terms")
-        back = self._blueprint.mean_scale(schema, self._analyst) if scale == "response" else None
+        back = (
+            self._specification.mean_scale(schema, self._fitted_model)
+            if scale == "response"
+            else None
+        )
         coefficients = self.params[: self._study.layout.n_fixed]
         reference = self._degrees(kind, df)[1]
         full_cov = self._covariance(self._kind(kind), False)
@@ -312,7 +316,7 @@ class Tabulated(Result):
         study, notes = self._study, []
         if self.accuracy_warning:
             notes.append(self.accuracy_warning[0].upper() + self.accuracy_warning[1:])
-        notes += [*study.warnings, *study.notes, *self._blueprint.notes]
+        notes += [*study.warnings, *study.notes, *self._specification.notes]
         if (self.at_bound & np.equal(study.layout.kinds, COVARIANCE) & (self.params != 0)).any():
             notes.append(
                 "A covariance matrix is singular: some of its variables are perfectly correlated."
@@ -351,8 +355,9 @@ class Tabulated(Result):
         facts |= study.facts
         if counts.measured < counts.rows or study.response is not None:
             facts["Integration"] = f"log-likelihood error about {self.integration_error:.1g}"
-        return f"{self._blueprint.title}, by {'REML' if self.reml else 'maximum likelihood'}", list(
-            facts.items()
+        return (
+            f"{self._specification.title}, by {'REML' if self.reml else 'maximum likelihood'}",
+            list(facts.items()),
         )
 
 

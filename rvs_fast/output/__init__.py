@@ -1,1 +1,1 @@
-"""Plots and the report, from plain values."""
+"""Plots, the report and saved fits."""

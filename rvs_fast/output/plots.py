@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rvs_fast.arrays import Floats
+from rvs_fast.support.arrays import Floats
 
 try:
     from matplotlib import figure

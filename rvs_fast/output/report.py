@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 from rvs_fast.output.plots import draw
-from rvs_fast.writing import write_text
+from rvs_fast.support.writing import write_text
 
 CAPTIONS = {
     "trajectories": ("Trajectories", "Subjects range from the least censored to the most."),

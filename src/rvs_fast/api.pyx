@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 
 from rvs_fast._score cimport Stencil, add_subject
 
-from rvs_fast._backend import kernels
+from rvs_fast.kernels.backend import kernels
 
 ctypedef int (*box_function)(
     Py_ssize_t, const double*, const double*, const double*, double, uint64_t, double*

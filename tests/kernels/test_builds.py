@@ -44,13 +44,12 @@ def test_the_variable_caps_the_instruction_set(every_build, monkeypatch):
 
 
 def test_a_build_that_fails_its_check_is_passed_over(monkeypatch):
-    from rvs_fast import _backend
-    from rvs_fast.native import selfcheck
+    from rvs_fast.kernels import backend, selfcheck
 
-    best, answers = _backend.instruction_set(), selfcheck.answers
-    monkeypatch.setattr(_backend, "CHECKED", (best,))
-    assert _backend._capped.__wrapped__(best) == best
+    best, answers = backend.instruction_set(), selfcheck.answers
+    monkeypatch.setattr(backend, "CHECKED", (best,))
+    assert backend._capped.__wrapped__(best) == best
     wrong = iter([1.001, 1])
     monkeypatch.setattr(selfcheck, "answers", lambda module: answers(module) * next(wrong))
     with pytest.warns(rvs.AccuracyWarning, match="failed their check"):
-        assert _backend._capped.__wrapped__(best) != best
+        assert backend._capped.__wrapped__(best) != best

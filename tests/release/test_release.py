@@ -9,6 +9,7 @@ from release import surface
 
 import rvs_fast as rvs
 
+pytestmark = pytest.mark.filterwarnings("ignore::rvs_fast.DataWarning")
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 SAVED = [
     pytest.param(folder, name, id=f"{folder.name}-{name}")
@@ -67,6 +68,7 @@ def test_a_fit_means_the_same(then, name):
         np.testing.assert_allclose(values, expected, 0.06, 0.003, err_msg=key)
 
 
+@pytest.mark.filterwarnings("ignore:minus the Hessian")  # two were saved on a ridge, with no errors
 @pytest.mark.parametrize(("folder", "name"), SAVED, indirect=["folder"])
 def test_a_saved_fit_opens_whole(then, folder, name, tmp_path):
     loaded = rvs.load(folder / f"{name}.json")

@@ -17,7 +17,7 @@ cdef Operations operations_of(const int32_t[:, ::1] items) except *:
 
 
 cdef class Curves:
-    """Borrows arrays whose shapes rvs_fast.likelihood.curves has already checked."""
+    """Borrows arrays whose shapes mixed.likelihood.curves has already checked."""
 
     cdef Design design
     cdef list arrays

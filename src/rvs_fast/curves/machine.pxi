@@ -1,4 +1,4 @@
-# Runs a list of operations over a batch of nodes. rvs_fast/nonlinear/program.py writes the lists.
+# Runs a list of operations over a batch of nodes. rvs_fast/mixed/equations/program.py writes the lists.
 #
 # A register holds one value for each node. An operation is five integers: its code, the register
 # of its result, and those of up to three arguments. NaN always passes through.

@@ -1,4 +1,4 @@
-# The families, by the names that rvs_fast/model/families gives.
+# The families, by the names that rvs_fast/mixed/families gives.
 
 cdef Family family_named(str name) except *:
     if name == "continuous":

@@ -1,7 +1,7 @@
 # Takes an interval of a standard normal, logistic or Student variable; gives its log-probability.
 #
 # Student's table is the density's log-constant and its derivative in the degrees of freedom, and
-# then Chebyshev coefficients for Mills's ratio and its derivative: rvs_fast/model/families/student.py.
+# then Chebyshev coefficients for Mills's ratio and its derivative: rvs_fast/mixed/families/student.py.
 
 cdef enum:
     MILLS_TERMS = 40

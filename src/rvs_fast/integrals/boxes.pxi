@@ -1,7 +1,7 @@
 # Probabilities of boxes under any multivariate normal distribution.
 
 cdef enum:
-    # Status codes, also listed in api.pxd and rvs_fast/mvn.py.
+    # Status codes, also listed in api.pxd and rvs_fast/kernels/mvn.py.
     OK = 0
     TOLERANCE_UNMET = 1
     NOT_A_NUMBER = 2

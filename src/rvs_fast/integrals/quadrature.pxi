@@ -10,7 +10,7 @@ cdef enum:
 cdef struct Rule:
     Py_ssize_t order  # nodes along one axis
     Py_ssize_t count  # all nodes, padded to whole vectors
-    const double* table  # rows of `count` values; rvs_fast/likelihood/rules.py has the layout
+    const double* table  # rows of `count` values; rvs_fast/kernels/rules.py has the layout
 
 
 cdef struct Sites:

@@ -1,7 +1,7 @@
 # A nonlinear or generalised model over ranges of subjects, as Python calls it.
 
 cdef class Subjects:
-    """Borrows arrays whose shapes rvs_fast.likelihood.latent has already checked."""
+    """Borrows arrays whose shapes mixed.likelihood.integrated has already checked."""
 
     cdef Model model
     cdef list arrays

@@ -2,7 +2,7 @@
 # each call: its entries' values, and the places and sizes of their derivatives.
 
 cdef class Subjects:
-    """Borrows arrays whose shapes rvs_fast.likelihood.subjects has already checked."""
+    """Borrows arrays whose shapes mixed.likelihood.subjects has already checked."""
 
     cdef Model model
     cdef list arrays

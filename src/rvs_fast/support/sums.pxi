@@ -1,4 +1,4 @@
-# A chunk's sums over subjects. rvs_fast/native/sums.py reads them.
+# A chunk's sums over subjects. rvs_fast/kernels/sums.py reads them.
 #
 # They are rows of whole vectors: the head, the score, its error, and then the lower triangles of
 # the scores' outer products and of the curvature.

@@ -1,0 +1,124 @@
+"""Reads a column as labels: of categories, subjects or visits."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rvs_fast.data.columns import text
+from rvs_fast.data.columns.table import Table
+from rvs_fast.errors import listing
+from rvs_fast.support.arrays import Integers, label_text
+
+WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+CASE_FAULT = "labels that differ only in letter case or a final point"
+CASE_CURE = "Pass case='merge' or case='distinct' (--case)"
+
+
+def folded(label: str) -> str:
+    return label.casefold().removesuffix(".")
+
+
+def categories(table: Table, column: pd.Series) -> pd.Categorical:
+    """With the levels that were learnt, then any new ones. Labels match by their text."""
+    own = _labels(table, column)
+    levels = list(table.once("levels", column, own.categories.tolist))
+    if list(map(repr, levels)) == list(map(repr, own.categories.tolist())):
+        return own
+    key = folded if table.reading.case == "merge" else str
+    places = {key(label_text(level)): k for k, level in enumerate(levels)}
+    numeric = not any(isinstance(level, str) for level in levels)
+    for label in map(label_text, own.categories.tolist()):
+        if key(label) not in places:
+            value: Any = pd.to_numeric(label, errors="coerce") if numeric else np.nan
+            value = label if pd.isna(value) else value.item()
+            levels += [value] * (value not in levels)
+            places[key(label)] = levels.index(value)
+    moved = [places[key(label_text(label))] for label in own.categories.tolist()]
+    return _coded(np.array([*moved, -1])[own.codes], levels)
+
+
+def subjects(table: Table, column: pd.Series) -> pd.Categorical:
+    """Only their type is learnt: there may be millions, and they may be confidential."""
+    own = _labels(table, column)
+    is_text = own.categories.dtype.kind not in "biuf"
+    if table.once("text labels", column, lambda: is_text) and not is_text:
+        return own.rename_categories(list(map(label_text, own.categories.tolist())))
+    return own
+
+
+def visit_order(column: pd.Series, levels: Sequence[Any]) -> list[Any]:
+    """That of numbers or of ordered categories; otherwise "Week 2" comes before "Week 10"."""
+    chosen = isinstance(column.dtype, pd.CategoricalDtype) and (
+        column.cat.ordered or not column.cat.categories.astype(str).is_monotonic_increasing
+    )
+
+    def natural(level: Any) -> list[Any]:
+        pieces = re.split(r"((?:(?<![^ ])-)?[0-9]+(?:\.[0-9]+)?)", label_text(level).casefold())
+        return [float(piece) if k % 2 else piece.strip() for k, piece in enumerate(pieces)]
+
+    numbers = not any(isinstance(level, str) for level in levels)
+    return list(levels) if chosen else sorted(levels, key=None if numbers else natural)
+
+
+def _labels(table: Table, column: pd.Series) -> pd.Categorical:
+    """Sorted, or in a categorical column's own order. "01" and "1" stay apart."""
+    if table.is_numeric(column):
+        codes, distinct = pd.factorize(column, sort=True)
+        return pd.Categorical.from_codes(codes, _whole(np.asarray(distinct)), validate=False)
+    cells = table.cells(column)
+    texts = _settle_case(table, column, [v if v is None else label_text(v) for v in cells.values])
+    present = [label for label in texts if label is not None]
+    values: list[Any] = list(texts)
+    if all(map(WHOLE.fullmatch, present)):
+        values = [None if label is None else int(label) for label in texts]
+    levels = sorted({value for value in values if value is not None})
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        rank = {text.tidy(label_text(level)): k for k, level in enumerate(column.cat.categories)}
+        levels.sort(key=lambda level: rank.get(str(level), len(rank)))
+    places = {level: k for k, level in enumerate(levels)}
+    if table.attrs.get("guessed_encoding") and not "".join(present).isascii():
+        table.notes[
+            "The file is not UTF-8 and was read as Windows-1252; if labels look garbled, "
+            "state its encoding."
+        ] = None
+    codes = cells.expand([places.get(value, -1) for value in values])
+    return _coded(codes, levels)
+
+
+def _coded(codes: Integers, levels: list[Any]) -> pd.Categorical:
+    """Text stays as objects: making pandas' own strings of a few labels takes a millisecond."""
+    kind = object if any(isinstance(level, str) for level in levels) else None
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=kind), validate=False)
+
+
+def _settle_case(table: Table, column: pd.Series, texts: list[str | None]) -> list[str | None]:
+    if len({folded(label) for label in texts if label}) == len(set(texts) - {None}):
+        return texts
+    spellings: dict[str, set[str]] = {}
+    for label in filter(None, texts):
+        spellings.setdefault(folded(label), set()).add(label)
+    if table.reading.case == "merge":
+        return [label and min(spellings[folded(label)]) for label in texts]
+    clashes = [label for group in spellings.values() if len(group) > 1 for label in sorted(group)]
+    report_case(table, column, clashes)
+    return texts
+
+
+def report_case(table: Table, column: pd.Series, clashes: list[str]) -> None:
+    """In a file they are typing; in a frame someone may have meant them."""
+    if table.reading.case is None and clashes:
+        table.refuse(column, clashes * table.from_file, CASE_FAULT, CASE_CURE)
+        table.warnings[f"case {column.name}"] = (
+            f"Labels in {column.name!r} that differ only in case were kept apart: "
+            f"{listing(clashes, 4)}. {CASE_CURE}."
+        )
+
+
+def _whole(values: Any) -> Any:
+    is_whole = (
+        values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and not (values % 1).any()
+    )
+    return values.astype(np.int64) if is_whole else values

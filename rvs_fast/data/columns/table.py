@@ -1,0 +1,210 @@
+"""A frame with its cells tidied, and what has been learnt about how to read its columns."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from rvs_fast.data.columns import text
+from rvs_fast.data.columns.names import find_column, require_column
+from rvs_fast.data.columns.reading import Reading
+from rvs_fast.errors import InputError, listing
+from rvs_fast.support.arrays import Floats, Integers, Mask, label_text
+
+UNTIDY = re.compile(r"[^\x21-\x7e\x00 ]|  |\x00 | \x00")
+
+
+class Cells(NamedTuple):
+    """A column's distinct values: None where missing, tidy text, or another scalar."""
+
+    values: list[Any]
+    codes: Integers
+
+    def expand(self, per_value: Any) -> Any:
+        return np.asarray(per_value)[self.codes]
+
+    @property
+    def present(self) -> list[Any]:
+        return [value for value in self.values if value is not None]
+
+    @property
+    def texts(self) -> list[str]:
+        return [value for value in self.values if isinstance(value, str)]
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | Decimal | np.bool_)
+
+
+def missing(values: Any) -> Mask:
+    return np.asarray(pd.isna(values))
+
+
+def name_rows(index: pd.Index, positions: Integers) -> str:
+    more = f" and {len(positions) - 6} more" if len(positions) > 6 else ""
+    noun = "line" if index.name == "line" else "row"
+    return f"{noun}{'s' * (len(positions) > 1)} {listing(index[positions[:6]], 6)}{more}"
+
+
+class Table:
+    """`learnt` holds each decision about a column as plain values. One that is there is applied;
+    one that is not is taken from these rows and added."""
+
+    def __init__(
+        self, frame: pd.DataFrame, reading: Reading, learnt: dict[str, Any] | None = None
+    ) -> None:
+        self.frame, self.attrs = frame, frame.attrs
+        self.reading = replace(reading, decimal=reading.decimal or self.attrs.get("stated_decimal"))
+        self.learnt = {} if learnt is None else learnt
+        self.from_file = frame.index.name == "line"
+        self.notes = dict.fromkeys(self.attrs.get("notes", ()))  # an ordered set
+        self.warnings: dict[str, str] = {}  # by kind
+        self.names = [str(name) for name in frame.columns]
+        self._places = list(range(len(self.names)))
+        for alias, name in self.attrs.get("aliases", {}).items():  # from a second header
+            if name in self.names and alias not in self.names:
+                self._places.append(self.names.index(name))
+                self.names.append(alias)
+        self.bounds: tuple[Floats, Floats] | None = None  # of the response, once read
+        self._columns: dict[str, pd.Series] = {}
+        self._cells: dict[int, tuple[pd.Series, Cells]] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def take(self, kept: Mask) -> "Table":
+        part = Table(self.frame[kept], self.reading, self.learnt)
+        part.notes, part.warnings = self.notes, self.warnings
+        return part
+
+    def column(self, name: str) -> pd.Series:
+        if name not in self._columns:
+            place = self._places[self.names.index(require_column(name, self.names))]
+            column = self.frame.iloc[:, place]
+            column.attrs = {}  # pandas would copy them at every step
+            column = _native(column)
+            column.name = name
+            self._columns[name] = column
+        return self._columns[name]
+
+    def replace_column(self, name: str, values: pd.Series) -> None:
+        """Leaves the caller's frame alone."""
+        self.frame = self.frame.copy(deep=False)
+        self.frame.isetitem(self._places[self.names.index(name)], values)
+        self._columns = {}
+
+    def optional(self, *names: str) -> pd.Series | None:
+        """The first of these columns that there is."""
+        found = next(filter(None, (find_column(name, self.names) for name in names)), None)
+        return None if found is None else self.column(found)
+
+    def given(self, values: Any, option: str) -> pd.Series:
+        """An option's column by its name, or its one value for each row."""
+        if isinstance(values, str):
+            return self.column(values)
+        if np.ndim(values) != 1 or len(values) != len(self):
+            raise InputError(
+                f"{option} must be a column's name or have one value for each of the {len(self)} "
+                "rows"
+            )
+        index = self.frame.index
+        labelled = isinstance(values, pd.Series) and not self.from_file and values.index.is_unique
+        if labelled and not values.index.equals(index) and index.isin(values.index).all():
+            values = values.loc[index]
+        series = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
+        return series.rename(option)
+
+    def once(self, question: str, column: pd.Series, decide: Callable[[], Any]) -> Any:
+        key = f"{question}: {column.name}"
+        if key not in self.learnt:
+            self.learnt[key] = decide()
+        return self.learnt[key]
+
+    def known(self, question: str, column: pd.Series) -> Any:
+        return self.learnt.get(f"{question}: {column.name}")
+
+    def name_rows(self, positions: Integers) -> str:
+        return name_rows(self.frame.index, positions)
+
+    def refuse(self, column: pd.Series, bad: Collection[Any], fault: str, cure: str) -> None:
+        """Raises if any values are bad, listing them with their rows."""
+        if not bad:
+            return
+        cells, wanted = self.cells(column), set(bad)
+        codes = [code for code, value in enumerate(cells.values) if value in wanted]
+        places = [
+            f"{cells.values[code]!r} ({self.name_rows(np.flatnonzero(cells.codes == code))})"
+            for code in codes[:6]
+        ]
+        more = f"; and {len(codes) - 6} other values" if len(codes) > 6 else ""
+        if self.attrs.get("guessed_encoding") and not all(str(value).isascii() for value in bad):
+            cure += ". The file is not UTF-8; if these look garbled, state its encoding"
+        raise InputError(f"column {column.name!r} has {fault}: {'; '.join(places)}{more}. {cure}")
+
+    def refuse_rows(self, bad: Mask, fault: str) -> None:
+        """`fault` starts with "are" or "have"."""
+        if bad.any():
+            rows, (verb, rest) = np.flatnonzero(bad), fault.split(" ", 1)
+            verb = verb if len(rows) > 1 else {"are": "is", "have": "has"}[verb]
+            raise InputError(f"{self.name_rows(rows)} {verb} {rest}")
+
+    def cells(self, column: pd.Series) -> Cells:
+        if id(column) not in self._cells:
+            self._cells[id(column)] = column, self._tidied(column)
+        return self._cells[id(column)][1]
+
+    def _tidied(self, column: pd.Series) -> Cells:
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError:
+            raise InputError(f"column {column.name!r} must hold single values, not lists") from None
+        values = distinct.tolist()
+        if types.infer_dtype(values) != "string" or UNTIDY.search("\0".join(["", *values, ""])):
+            values = [_tidy(value) for value in values]
+        if self.reading.recode:
+            recode = {text.tidy(str(k)).casefold(): v for k, v in self.reading.recode.items()}
+            values = [recode.get(label_text(value).casefold(), value) for value in values]
+        values = [
+            None if type(v) is str and len(v) < 5 and text.is_missing(v) else v for v in values
+        ]
+        return Cells([*values, None], np.where(codes < 0, len(values), codes))
+
+    def is_numeric(self, column: pd.Series) -> bool:
+        """And left alone by `recode`."""
+        if not (types.is_numeric_dtype(column) and not types.is_complex_dtype(column)):
+            return False
+        if not self.reading.recode:
+            return True
+        keys = pd.to_numeric(pd.Series(list(self.reading.recode), dtype=object), errors="coerce")
+        return not column.isin(keys.dropna()).any()
+
+    def value_labels(self, column: pd.Series, which: str = "value_labels") -> dict[Any, str]:
+        known = self.attrs.get(which, {})
+        return known.get(find_column(str(column.name), list(known)), {})
+
+    def as_codes(self, column: pd.Series) -> pd.Series:
+        """A labelled column of Stata or SPSS as its numbers; any other as it is."""
+        labels = self.value_labels(column)
+        if not labels or not isinstance(column.dtype, pd.CategoricalDtype):
+            return column
+        return column.astype(object).map({v: k for k, v in labels.items()}).astype(float)
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, bytes):
+        value = value.decode("latin-1")
+    return text.tidy(unicodedata.normalize("NFC", value)) if isinstance(value, str) else value
+
+
+def _native(column: pd.Series) -> pd.Series:
+    """Arrow's durations and timestamps as NumPy's."""
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "m":
+        return column.astype(column.dtype.numpy_dtype)
+    return column

@@ -1,0 +1,328 @@
+"""What follows from estimates and their covariance alone, with no likelihood at hand."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rvs_fast.engine.arguments import parameter_index, parameter_vector
+from rvs_fast.engine.inference.covariance import KINDS
+from rvs_fast.engine.inference.hypotheses import HypothesisTest, chi2_quantile, chi2_tail, chi2_test
+from rvs_fast.engine.inference.summary import Rows, Summary, figure_rows, make_summary
+from rvs_fast.errors import AccuracyWarning, InputError, check_choice, listing
+from rvs_fast.support.arrays import Floats, Mask, as_floats, json_ready
+from rvs_fast.support.linalg import solve_definite
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ROUGH_HESSIAN = 0.1  # a relative error at which standard errors may be 5% off
+
+
+class Derived(NamedTuple):
+    """A function of the parameters, by the delta method."""
+
+    estimate: Any
+    se: Any
+    lower: Any
+    upper: Any
+
+
+class Estimates(ABC):
+    """Immutable. `kind` is "hessian", "scores" or "sandwich"; None is the Hessian, or the
+    sandwich where there are clusters or sampling weights."""
+
+    params: Floats
+    names: tuple[str, ...]
+    loglike: float
+    converged: bool
+    message: str
+    criterion: float
+    at_bound: Mask
+    fixed: Mask
+    method: str
+    n_iter: int
+    n_eval: int
+    n_subjects: float
+    _default_kind = "hessian"
+    _kinds: tuple[str, ...] = KINDS
+
+    def _set(self, **fields: Any) -> None:
+        for value in fields.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a result is immutable, so {name} cannot be set")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a result is immutable, so {name} cannot be deleted")
+
+    def __repr__(self) -> str:
+        values = listing(f"{k}={v:.6g}" for k, v in zip(self.names, self.params, strict=True))
+        return f"<{type(self).__name__}: {self.message}; loglike={self.loglike:.4f}; {values}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+    @abstractmethod
+    def _covariance(self, kind: str, small_sample: bool) -> Floats:
+        """With zeros for parameters that are fixed or pinned by a bound."""
+
+    def _kind(self, kind: str | None) -> str:
+        kind = self._default_kind if kind is None else kind
+        check_choice("kind", kind, self._kinds)
+        return kind
+
+    def _shown_covariance(self, kind: str, small_sample: bool = False) -> Floats:
+        cov = np.array(self._covariance(kind, small_sample))
+        pinned = self.at_bound & (cov.diagonal() == 0)
+        cov[pinned], cov[:, pinned] = np.nan, np.nan
+        return cov
+
+    def _shown_se(self, kind: str) -> Floats:
+        return np.sqrt(np.abs(self._shown_covariance(kind).diagonal()))
+
+    def cov(self, kind: str | None = None, small_sample: bool = False) -> Floats:
+        """`small_sample` multiplies G by n/(n - m). Fixed parameters get 0, and those pinned
+        by a bound NaN; the others' are conditional on both."""
+        kind = self._kind(kind)
+        if np.isnan(self._covariance(kind, small_sample)).any():
+            warnings.warn(_singular(kind), AccuracyWarning, stacklevel=2)
+        return self._shown_covariance(kind, small_sample)
+
+    def se(self, kind: str | None = None, small_sample: bool = False) -> Floats:
+        return np.sqrt(np.abs(self.cov(kind, small_sample).diagonal()))
+
+    def conf_int(self, level: float = 0.95, kind: str | None = None) -> Floats:
+        """Wald intervals, one row for each parameter."""
+        return self._around(math.sqrt(chi2_quantile(level, 1)) * self.se(kind))
+
+    def _around(self, half_widths: Floats) -> Floats:
+        return np.column_stack([self.params - half_widths, self.params + half_widths])
+
+    def wald_test(
+        self, contrast: Any, value: ArrayLike = 0.0, kind: str | None = None
+    ) -> HypothesisTest:
+        """Tests contrast @ params == value. A contrast is a name, a dict of name: weight or
+        a vector; a list or matrix of them is tested jointly."""
+        single = isinstance(contrast, str | Mapping) or isinstance(
+            contrast[0], int | float | np.number
+        )
+        zeros = np.zeros(len(self.names))
+        rows = [
+            {row: 1.0} if isinstance(row, str) else row
+            for row in ([contrast] if single else contrast)
+        ]
+        matrix = np.array([parameter_vector(row, self.names, zeros) for row in rows])
+        target = as_floats(value, "value")
+        if target.size != 1 and target.shape != (len(matrix),):
+            raise InputError(
+                f"value must be one number, or one for each of {len(matrix)} contrasts"
+            )
+        gap = matrix @ self.params - target
+        solved = solve_definite(matrix @ self._covariance(self._kind(kind), False) @ matrix.T, gap)
+        if solved is None:
+            raise InputError(
+                "the contrasts have a singular covariance: one repeats others, or involves only "
+                "parameters that are fixed, at a bound or unidentified"
+            )
+        return chi2_test(float(gap @ solved), len(matrix))
+
+    def delta_method(
+        self, function: Callable[[Floats], ArrayLike], level: float = 0.95, kind: str | None = None
+    ) -> Derived:
+        """Estimate, standard error and interval of `function(params)`, a number or an array."""
+        cov = self._covariance(self._kind(kind), False)
+        estimate = as_floats(function(self.params.copy()), "the function's result")
+        slopes = np.zeros((*estimate.shape, len(cov)))
+        for k in np.flatnonzero(cov.diagonal() > 0):
+            move = np.zeros(len(cov))
+            move[k] = 1e-4 * math.sqrt(cov[k, k])
+            ahead, behind = function(self.params + move), function(self.params - move)
+            slopes[..., k] = np.subtract(ahead, behind) / (2 * move[k])
+        se = np.sqrt(np.maximum((slopes @ cov * slopes).sum(axis=-1), 0))
+        half_width = math.sqrt(chi2_quantile(level, 1)) * se
+        return Derived(estimate[()], se, estimate - half_width, estimate + half_width)
+
+    @property
+    def edf(self) -> float:
+        """Effective degrees of freedom: without a penalty, the number of estimated parameters."""
+        return float((~self.fixed).sum())
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.edf - 2 * self.loglike
+
+    @property
+    def bic(self) -> float:
+        """With the number of subjects as the sample size."""
+        return math.log(self.n_subjects) * self.edf - 2 * self.loglike
+
+    def lr_test(self, other: "Estimates") -> HypothesisTest:
+        """Likelihood-ratio test between this fit and one nested in it, or the reverse."""
+        small, large = sorted([self, other], key=lambda fit: fit.edf)
+        if not self._same_data(other):
+            raise InputError(
+                f"the fits are to different data: {self.n_subjects:g} and {other.n_subjects:g} "
+                "subjects"
+            )
+        if not (self.converged and other.converged):
+            raise InputError("a likelihood-ratio test needs two converged fits")
+        if "sandwich" in (self._default_kind, other._default_kind):
+            raise InputError("with clusters or sampling weights, use wald_test or score_test")
+        if small.edf == large.edf or small.loglike > large.loglike + 0.02:
+            raise InputError(
+                "the fits are not nested: one must have more parameters and no lower a "
+                "log-likelihood. Compare their aic or bic instead"
+            )
+        df = large.edf - small.edf
+        return chi2_test(
+            2 * max(large.loglike - small.loglike, 0.0), int(df) if df % 1 == 0 else df
+        )
+
+    def _same_data(self, other: "Estimates") -> bool:
+        return self.n_subjects == other.n_subjects
+
+    @property
+    def se_warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the standard errors; a verdict apart from `converged`."""
+        hessian, m = self._shown_se("hessian"), self.edf
+        notes = (
+            [] if self.converged else ["This is not a maximum, so the standard errors may mislead."]
+        )
+        if np.isnan(self._covariance("hessian", False)).any():
+            return (*notes, f"Here {_singular('hessian')}.")
+        if (error := self._hessian_error()) > ROUGH_HESSIAN:
+            notes.append(
+                f"The Hessian could be measured only to about {error:.0%}, so standard errors "
+                "from it, the sandwich's too, may be off. The likelihood is sharply curved or "
+                "noisy here: use profile intervals, or other parameters, such as logs or centred "
+                "covariates."
+            )
+        if self.at_bound.any():
+            notes.append(
+                f"At a bound: {listing(np.array(self.names)[self.at_bound])}. Standard errors "
+                "assume that it stays there; profile intervals do not."
+            )
+        if self.n_subjects < 3 * m:
+            notes.append(
+                f"With {self.n_subjects:g} subjects for {m:g} parameters, standard errors from "
+                "the scores and the sandwich are unstable."
+            )
+        elif self._default_kind == "hessian" and self.converged and error <= ROUGH_HESSIAN:
+            notes += self._disagreement(hessian)
+        return tuple(notes)
+
+    @abstractmethod
+    def _hessian_error(self) -> float:
+        """Relative, in the worst direction."""
+
+    def _disagreement(self, hessian: Floats) -> list[str]:
+        usable = np.flatnonzero(hessian > 0)
+        ratios = np.maximum(
+            np.sqrt(np.abs(self._sandwich_variances()[usable])) / hessian[usable], 1e-300
+        )
+        # Under a true model the log ratio has a standard deviation of up to 2 / sqrt(n).
+        if not (np.abs(np.log(ratios)) > max(0.2, 4.5 / math.sqrt(self.n_subjects))).any():
+            return []
+        worst = np.abs(np.log(ratios)).argmax()
+        return [
+            "G and the Hessian disagree: the sandwich standard error of "
+            f"{self.names[usable[worst]]} "
+            f"is {ratios[worst]:.2g} times the Hessian's. The model may be misspecified; "
+            "prefer the sandwich."
+        ]
+
+    @abstractmethod
+    def _sandwich_variances(self) -> Floats: ...
+
+    def _columns(self, level: float, kind: str) -> dict[str, Floats]:
+        se = self._shown_se(kind)
+        z = self.params / np.where(self._testable() & (se > 0), se, np.nan)
+        lower, upper = self._around(math.sqrt(chi2_quantile(level, 1)) * se).T
+        p = np.array([chi2_tail(value**2, 1) for value in z])
+        return {"estimate": self.params, "se": se, "z": z, "p": p, "lower": lower, "upper": upper}
+
+    def _testable(self) -> Mask:
+        """Parameters for which zero is an ordinary value."""
+        return ~self.fixed
+
+    def to_frame(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
+        """A tidy table: term, estimate, se, z, p, lower, upper."""
+        import pandas as pd
+
+        return pd.DataFrame({"term": self.names, **self._columns(level, self._kind(kind))})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that are valid JSON; None stands for NaN."""
+        return {
+            "names": list(self.names),
+            "params": json_ready(self.params),
+            "se": json_ready(self._shown_se(self._default_kind)),
+            **{f"se_{kind}": json_ready(self._shown_se(kind)) for kind in KINDS},
+            "at_bound": self.at_bound.tolist(),
+            **{name: json_ready(getattr(self, name)) for name in SCALARS},
+            "notes": list(self._notes()),
+        }
+
+    def _notes(self) -> tuple[str, ...]:
+        return self.se_warnings
+
+    def _heading(self) -> tuple[str, list[tuple[str, str]]]:
+        return "Maximum likelihood", [("Subjects", f"{self.n_subjects:.10g}")]
+
+    def summary(self, level: float = 0.95, kind: str | None = None) -> Summary:
+        kind = self._kind(kind)
+        return self._summary(kind, [self._table(self._columns(level, kind), level)])
+
+    def _summary(self, errors: str, tables: list[Rows]) -> Summary:
+        title, facts = self._heading()
+        facts += [
+            ("Status", self.message if self.converged else f"NOT CONVERGED: {self.message}"),
+            ("Method", f"{self.method}, {self.n_iter} iterations, criterion {self.criterion:.1e}"),
+            ("Log-likelihood", f"{self.loglike:.3f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"),
+            ("Std. errors", errors),
+        ]
+        return make_summary(title, facts, tables, self._notes())
+
+    def _table(
+        self, columns: dict[str, Floats], level: float, title: str = "", part: slice = slice(None)
+    ) -> Rows:
+        marks = np.select([self.fixed, self.at_bound], [" (fixed)", " (at bound)"], "")
+        names = [name + mark for name, mark in zip(self.names, marks, strict=True)]
+        return figure_rows({title: names[part], **{k: v[part] for k, v in columns.items()}}, level)
+
+    def _index(self, name: str | int) -> int:
+        return parameter_index(name, self.names)
+
+
+SCALARS = (
+    "loglike",
+    "converged",
+    "message",
+    "criterion",
+    "method",
+    "n_iter",
+    "n_eval",
+    "n_subjects",
+    "aic",
+    "bic",
+)
+
+
+def _singular(kind: str) -> str:
+    matrix = "the variance of the scores" if kind == "scores" else "minus the Hessian"
+    rough = "" if kind == "scores" else " or cannot be measured"
+    return (
+        f"{matrix} is not positive definite{rough}, so there are no standard errors; a parameter "
+        "may be unidentified, or there may be too few subjects"
+    )

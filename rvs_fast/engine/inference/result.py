@@ -1,0 +1,260 @@
+"""The outcome of a maximization, and the inference that needs its likelihood."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rvs_fast.engine.arguments import parameter_vector
+from rvs_fast.engine.inference import intervals
+from rvs_fast.engine.inference.covariance import KINDS, Maximum, small_sample_factor
+from rvs_fast.engine.inference.estimates import Estimates
+from rvs_fast.engine.inference.hypotheses import HypothesisTest, chi2_quantile, chi2_test
+from rvs_fast.engine.inference.saving import save_result
+from rvs_fast.engine.optimize.journal import Iteration, Outcome
+from rvs_fast.errors import InputError, check_choice
+from rvs_fast.support.arrays import Floats, as_floats, frozen
+from rvs_fast.support.linalg import solve
+
+
+class LocalMaximum(NamedTuple):
+    params: Floats
+    loglike: float
+    runs: int  # how many ended there
+
+
+class Result(Estimates):
+    """`loglike` leaves the penalty out; `penalized_loglike` is what was maximized."""
+
+    history: tuple[Iteration, ...]
+    maxima: tuple[LocalMaximum, ...]
+    penalized_loglike: float
+    _found: Maximum | None  # None in one that was loaded
+    _known: dict[str, Any]  # what has been computed from the likelihood, or was saved
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        method: str,
+        maxima: Sequence[list[Outcome]] = (),
+        orthogonal: int = 0,
+    ) -> None:
+        last, maximum = outcome.history[-1], Maximum(outcome, orthogonal)
+        self._set(
+            params=frozen(last.params),
+            names=maximum.coordinates.names,
+            loglike=float(last.loglike),
+            penalized_loglike=float(outcome.point.value + outcome.problem.objective.constant),
+            converged=outcome.status == "converged",
+            message=outcome.message,
+            criterion=float(last.criterion),
+            at_bound=maximum.coordinates.at_bound(outcome.point.x),
+            fixed=maximum.coordinates.fixed,
+            method=method,
+            n_iter=last.iteration,
+            n_eval=outcome.problem.objective.n_eval,
+            n_subjects=maximum.n_subjects,
+            history=outcome.history,
+            maxima=tuple(
+                LocalMaximum(*runs[0].history[-1][1:3], len(runs))
+                for runs in maxima or [[outcome]] * (outcome.status == "converged")
+            ),
+            _found=maximum,
+            _known={"penalized": maximum.penalized},
+            _default_kind="sandwich" if maximum.needs_sandwich else "hessian",
+        )
+
+    @property
+    def _maximum(self) -> Maximum:
+        if self._found is None:
+            raise InputError("this needs the likelihood, which a saved result does not hold")
+        return self._found
+
+    def _once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if name not in self._known:
+            self._known[name] = compute()
+        return self._known[name]
+
+    def _complete(self) -> None:
+        """Computes all that the tables need, so that they can outlive the likelihood."""
+        for kind in KINDS:
+            self._covariance(kind, False)
+        _ = self._small_sample_counts(), self._hessian_error(), self._sandwich_variances()
+        _ = self.edf, self.cv_score
+
+    def _covariance(self, kind: str, small_sample: bool) -> Floats:
+        def compute(small: bool) -> Floats:
+            jacobian = self._maximum.jacobian
+            cov = jacobian @ self._maximum.covariance(kind, small) @ jacobian.T
+            return (cov + cov.T) / 2
+
+        if not small_sample or kind == "hessian":
+            return self._once(kind, lambda: compute(False))
+        if self._known["penalized"]:
+            return compute(True)
+        n_units, m = self._small_sample_counts()
+        factor = small_sample_factor(n_units if kind == "sandwich" else self.n_subjects, m)
+        return self._covariance(kind, False) * factor ** (1 if kind == "sandwich" else -1)
+
+    def _small_sample_counts(self) -> Any:
+        return self._once("counts", lambda: [self._maximum.n_units, int(self._maximum.kept.sum())])
+
+    def _hessian_error(self) -> float:
+        return self._once("hessian error", lambda: self._maximum.hessian.error)
+
+    def _sandwich_variances(self) -> Floats:
+        """A penalty alone makes the sandwich smaller, so it is left out of the comparison."""
+
+        def compute() -> Floats:
+            spread = self._maximum.jacobian @ self._maximum.hessian_inverse
+            return (spread @ (self._maximum.meat + self._maximum.penalty_hessian) * spread).sum(
+                axis=1
+            )
+
+        if self._known["penalized"]:
+            return self._once("sandwich variances", compute)
+        return self._covariance("sandwich", False).diagonal()
+
+    def _heading(self) -> tuple[str, list[tuple[str, str]]]:
+        title, facts = super()._heading()
+        if not self._known["penalized"]:
+            return title, facts
+        figures = f"{self.edf:.2f} effective degrees of freedom, CV score {self.cv_score:.5f}"
+        return "Penalized maximum likelihood", [*facts, ("Penalty", figures)]
+
+    @property
+    def edf(self) -> float:
+        """With a penalty, trace((H + J'')^-1 H); otherwise the number of estimated parameters."""
+
+        def compute() -> float:
+            maximum = self._maximum
+            return float(
+                maximum.kept.sum() - (maximum.hessian_inverse * maximum.penalty_hessian).sum()
+            )
+
+        return self._once("edf", compute) if self._known["penalized"] else super().edf
+
+    @property
+    def cv_score(self) -> float:
+        """Approximate leave-one-subject-out loss per subject; a good penalty minimises it."""
+
+        def compute() -> float:
+            maximum, n = self._maximum, self._maximum.n_units
+            optimism = (maximum.hessian_inverse * maximum.meat).sum() * n / max(n - 1, 1)
+            return float((optimism - self.loglike) / self.n_subjects)
+
+        return self._once("cv_score", compute)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes versioned JSON for `load`: the estimates and their covariances, but not the
+        likelihood or its data."""
+        self._complete()
+        save_result(vars(self), path)
+
+    def score_test(self, params: Any) -> HypothesisTest:
+        """The robust score test that all estimated parameters equal `params`."""
+        problem = self._maximum.problem()
+        reported = parameter_vector(params, self.names, np.where(self.fixed, self.params, np.nan))
+        for k in np.flatnonzero(self.fixed & (reported != self.params)):
+            raise InputError(
+                f"{self.names[k]} is fixed at {self.params[k]:g}, so it cannot be tested"
+            )
+        x = problem.coordinates.locate(reported)
+        outside = problem.clip(x) != x
+        if outside.any():
+            name = problem.coordinates.involved(x, outside.astype(float), np.ones(len(x)))[0]
+            raise InputError(f"the tested value of {name} is outside its bounds")
+        with np.errstate(all="ignore"), problem.objective.running():
+            problem.objective.refine(problem.coordinates.params(x), 0.0, 1e-4)
+            kept = ~problem.coordinates.idle(x)
+            statistic = intervals.score_statistic(problem, x, kept)
+        if math.isnan(statistic):
+            raise InputError(
+                "the variance of the scores is singular there; the test needs identified "
+                "parameters and more independent subjects than parameters"
+            )
+        return chi2_test(statistic, int(kept.sum()))
+
+    def in_confidence_region(self, params: Any, level: float = 0.95) -> bool:
+        """Whether `params` lies in the paper's robust region, where the score test accepts."""
+        test = self.score_test(params)
+        return test.statistic <= chi2_quantile(level, test.df)
+
+    def score_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
+        """An interval that is robust to misspecification and never forms the Hessian."""
+        index = self._estimated(name)
+        if not self._maximum.jacobian[index].any():
+            raise InputError(f"{self.names[index]} is at a bound; use profile_interval")
+        return intervals.score_interval(self._maximum, index, chi2_quantile(level, 1))
+
+    def profile_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
+        """The values that a likelihood-ratio test would not reject."""
+        index = self._estimated(name)
+        if not self.converged or self._maximum.needs_sandwich:
+            raise InputError(
+                "a profile interval needs a converged fit without clusters or sampling weights"
+            )
+        se = float(self._shown_se("hessian")[index])
+        return intervals.profile_interval(self._maximum, index, chi2_quantile(level, 1), se)
+
+    def _estimated(self, name: str | int) -> int:
+        index = self._index(name)
+        if self.fixed[index]:
+            raise InputError(f"{self.names[index]} is fixed, so it has no interval")
+        return index
+
+    def attainable_tol(self, score_error: ArrayLike | None = None) -> float:
+        """The appendix's e' G^-1 e / m: the lowest criterion that an error e in the summed
+        score lets one reach. By default e is measured."""
+        maximum = self._maximum
+        if score_error is None:
+            error = maximum.gradient_error()
+        else:
+            error = (
+                parameter_vector(as_floats(score_error, "score_error"), self.names)
+                @ maximum.jacobian
+            )
+        variance = maximum.plain_variance + maximum.penalty_hessian
+        return float(error @ solve(variance, error)) / len(maximum.point.x)
+
+    def conservative_radius(self, level: float = 0.95, rule: str = "triangle") -> float:
+        """The squared radius about this iterate that holds the maximum's confidence ellipsoid.
+
+        "triangle" is (sqrt(c) + sqrt(d))^2. "paper" is c + d, which can be too small.
+        """
+        check_choice("rule", rule, ("triangle", "paper"))
+        m = len(self._maximum.point.x)
+        critical, distance = chi2_quantile(level, m), m * self.criterion
+        return critical + distance + (rule == "triangle") * 2 * math.sqrt(critical * distance)
+
+    def conservative_conf_int(
+        self, level: float = 0.95, kind: str | None = "scores", rule: str = "triangle"
+    ) -> Floats:
+        """Wald intervals widened for an early stop.
+
+        "triangle" adds the remaining distance, so they hold the maximum's own intervals.
+        "paper" inflates them as it does the ellipsoid.
+        """
+        m, z = len(self._maximum.point.x), math.sqrt(chi2_quantile(level, 1))
+        inflation = math.sqrt(self.conservative_radius(level, rule) / chi2_quantile(level, m))
+        multiplier = z * inflation if rule == "paper" else z + math.sqrt(m * self.criterion)
+        return self._around(multiplier * self.se(kind))
+
+
+@contextmanager
+def recoverable(make_result: Callable[[Outcome], Result]) -> Iterator[None]:
+    """Attaches the last iterate to a KeyboardInterrupt on its way out."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        outcome = interrupt.__dict__.pop("outcome", None)
+        interrupt.__dict__["result"] = None if outcome is None else make_result(outcome)
+        if outcome is not None:
+            interrupt.add_note(
+                "The last iterate is this exception's .result (sys.last_value.result)."
+            )
+        raise

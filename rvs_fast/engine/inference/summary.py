@@ -1,0 +1,101 @@
+"""A result's summary as text or HTML."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from html import escape
+from textwrap import fill
+from typing import Any
+
+from rvs_fast.support.arrays import label_text
+
+Rows = Sequence[Sequence[str]]  # the first is the header
+
+
+class Summary(str):
+    """Text that also displays as itself at a prompt, and as tables in a notebook."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def number(value: float, digits: int = 5) -> str:
+    return f"{value:#.{digits}g}".rstrip(".") if math.isfinite(value) and value else _plain(value)
+
+
+def _plain(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:g}"
+
+
+def pvalue(value: float) -> str:
+    return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def figure_rows(columns: Mapping[str, Any], level: float = 0.95) -> Rows:
+    """A table's cells, each column in the format that its name calls for."""
+    titles = {"se": "std. error", "lower": f"[{100 * level:g}%", "upper": "interval]"}
+    formats: dict[str, Callable[[Any], str]] = {
+        "estimate": number,
+        "p": pvalue,
+        **dict.fromkeys(["se", "lower", "upper", "F"], lambda value: number(value, 4)),
+        **dict.fromkeys(["z", "t"], lambda value: "-" if math.isnan(value) else f"{value:.2f}"),
+        **dict.fromkeys(["df", "den_df"], lambda v: f"{v:.1f}" if math.isfinite(v) else _plain(v)),
+    }
+    cells = [list(map(formats.get(name, label_text), values)) for name, values in columns.items()]
+    return [[titles.get(name, name) for name in columns], *map(list, zip(*cells, strict=True))]
+
+
+def text_table(rows: Rows) -> str:
+    return "\n".join(_text_table(rows))
+
+
+def _text_table(rows: Rows) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(width) if k else cell.ljust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
+
+
+def html_table(rows: Rows) -> str:
+    def line(row: Sequence[str], tag: str) -> str:
+        cells = (
+            f'<{tag} style="text-align:{"right" if k else "left"}">{escape(cell)}</{tag}>'
+            for k, cell in enumerate(row)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def make_summary(
+    title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Rows], notes: Sequence[str]
+) -> Summary:
+    width = max(len(label) for label, _ in facts) + 2
+    lines = [title]
+    for label, text in facts:
+        lines.append(
+            fill(text, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width)
+        )
+    for rows in tables:
+        lines += ["", *_text_table(rows)]
+    if notes:
+        lines += ["", *(fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes)]
+    summary = Summary("\n".join(lines))
+    cell = '<{0} style="text-align:left">{1}</{0}>'.format
+    listed = "".join(f"<tr>{cell('th', escape(k))}{cell('td', escape(v))}</tr>" for k, v in facts)
+    summary.html = (
+        f"<div><p><b>{escape(title)}</b></p><table>{listed}</table>"
+        + "".join(map(html_table, tables))
+        + "".join(f'<p class="note">Note: {escape(note)}</p>' for note in notes)
+        + "</div>"
+    )
+    return summary

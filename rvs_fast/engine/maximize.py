@@ -1,0 +1,128 @@
+"""The public entry to the optimiser."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial, reduce
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from rvs_fast.engine.arguments import make_coordinates
+from rvs_fast.engine.inference.result import Result, recoverable
+from rvs_fast.engine.objectives.base import Objective
+from rvs_fast.engine.objectives.cluster import ShardedObjective, load_shards
+from rvs_fast.engine.objectives.compiled import CompiledObjective, is_compiled
+from rvs_fast.engine.objectives.local import PythonObjective
+from rvs_fast.engine.objectives.penalty import Penalty, QuadraticPenalty, SmoothPenalty
+from rvs_fast.engine.objectives.problem import Problem
+from rvs_fast.engine.objectives.weights import Weighting
+from rvs_fast.engine.optimize.ascent import Ascent
+from rvs_fast.engine.optimize.journal import Iteration, Outcome, Settings
+from rvs_fast.engine.optimize.methods import make_method
+from rvs_fast.engine.optimize.restarts import (
+    better,
+    dispersed_runs,
+    distinct_maxima,
+    second_opinions,
+)
+from rvs_fast.errors import InputError
+from rvs_fast.support.arrays import Floats, as_count
+from rvs_fast.support.threads import thread_count
+from rvs_fast.support.workers import Bound, Workers
+
+
+def maximize(
+    loglike: Any,
+    start: Any,
+    args: Any = (),
+    method: str = "auto",
+    score: Callable[..., ArrayLike] | None = None,
+    information: Callable[..., ArrayLike] | None = None,
+    penalty: ArrayLike | Callable[..., Any] | None = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    weights: ArrayLike | None = None,
+    eta: float | None = None,
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    workers: int | Executor = 1,
+    callback: Callable[[Iteration], Any] | None = None,
+    progress: bool | None = None,
+    *,
+    weight_kind: str = "frequency",
+    clusters: ArrayLike | None = None,
+    n_subjects: int | None = None,
+    shards: Any = None,
+    client: Any = None,
+    restarts: int = 0,
+    seed: int = 0,
+) -> Result:
+    """Maximize the sum of `loglike(params, *args)`, which returns one value per subject.
+
+    start: an array, or a dict of name: value. `params` is always an array.
+    method: "auto", "rvs" (with `eta`, or adaptive), "bhhh", "marquardt" or "fisher".
+    score: `score(params, *args)`, one row per subject; finite differences otherwise.
+    information: `information(params, *args)`, the summed matrix, for "fisher".
+    penalty: a matrix P, for params' P params / 2, or a function of the parameters that
+        returns a number or (value, gradient, Hessian). It is subtracted.
+    bounds: (lower, upper) pairs, a dict of them by name, or a scipy.optimize.Bounds.
+    fixed: names, positions or flags of parameters held at their start, or a dict of values.
+    weights: one per subject; `weight_kind` is "frequency" or "sampling".
+    clusters: one label per subject, for a cluster-robust sandwich.
+    tol: stop once U' G^-1 U / m is below it, the ratio of numerical to statistical error.
+    workers: a count of processes, or an executor; threads for a compiled `loglike`.
+    callback: called with each `Iteration`; returning True stops the run.
+    progress: None shows a display for long runs on a terminal.
+    n_subjects: needed by a compiled `loglike`, which is called for one subject at a time.
+    shards: pieces of data on a Dask `client`; calls are `loglike(params, shard, *args)`.
+    restarts: further runs from dispersed starts, which `seed` selects. The best is returned, and
+        its `maxima` lists the distinct ones found.
+
+    After Ctrl-C, the KeyboardInterrupt's `result` attribute holds the last iterate.
+    """
+    args = args if isinstance(args, tuple) else (args,)
+    for name, function in (("score", score), ("information", information)):
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function of (params, *args)")
+    settings = Settings(tol, max_iter, callback, progress)
+    make_rule = partial(make_method, method, eta, Bound(information, args) if information else None)
+    make_rule()  # refuses a wrong choice before any work
+    restarts, seed = as_count(restarts, "restarts", 0), as_count(seed, "seed", 0)
+    coordinates, lower, upper = make_coordinates(start, bounds, fixed)
+    weighting = Weighting(weights, weight_kind, clusters)
+    bound_score = Bound(score, args) if score else None
+    objective: Objective
+    if shards is not None:
+        if is_compiled(loglike) or weights is not None or clusters is not None or information:
+            raise InputError(
+                "shards take a Python loglike, without weights, clusters or information"
+            )
+        objective = ShardedObjective(load_shards(shards, client), loglike, score, args)
+    elif is_compiled(loglike):
+        if isinstance(workers, Executor):
+            raise InputError("a compiled loglike runs on threads, so workers must be a count")
+        threads = thread_count(workers, "workers")
+        objective = CompiledObjective(loglike, args, n_subjects, threads, weighting, bound_score)
+    elif callable(loglike):
+        objective = PythonObjective(Workers(Bound(loglike, args), workers), weighting, bound_score)
+    else:
+        raise InputError(f"loglike must be a function, not {type(loglike).__name__}")
+    roughness: Penalty | None = None
+    if callable(penalty):
+        roughness = SmoothPenalty(penalty, lower, upper)
+    elif penalty is not None:
+        roughness = QuadraticPenalty(penalty, len(lower))
+    problem, x = Problem(objective, coordinates, roughness), coordinates.locate(coordinates.held)
+
+    def run(begin: Floats) -> Outcome:
+        return Ascent(problem.reparametrized(coordinates), make_rule(), settings).run(begin)
+
+    with recoverable(lambda outcome: Result(outcome, method)), objective.running():
+        first = second_opinions(run(x), make_rule(), settings, x)
+        more = restarts if first.status != "stopped" else 0
+        outcomes = dispersed_runs(first, run, x, more, seed)
+        maxima = distinct_maxima(outcomes)
+        result = Result(reduce(better, [runs[0] for runs in maxima] + outcomes), method, maxima)
+    if shards is not None:  # the cluster may be gone by the time that they are asked for
+        result._complete()
+    return result

@@ -1,0 +1,152 @@
+"""Shards that stay on Dask workers, and the objective that sums over them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rvs_fast.engine.objectives.base import Differences, Objective, Stencil, Sums
+from rvs_fast.engine.objectives.local import PythonObjective
+from rvs_fast.engine.objectives.weights import Weighting
+from rvs_fast.errors import InputError
+from rvs_fast.support.arrays import Floats
+from rvs_fast.support.workers import Bound, Workers
+
+
+def current_client(client: Any = None) -> Any:
+    if client is not None:
+        return client
+    try:
+        from distributed import get_client
+    except ImportError:
+        raise InputError("shards need Dask: pip install 'rvs_fast[dask]'") from None
+    try:
+        return get_client()
+    except ValueError:
+        raise InputError(
+            "shards need a cluster: create a dask.distributed.Client first, or pass client="
+        ) from None
+
+
+class Shards:
+    """Objects held by workers. Dask rebuilds a lost one from the task that made it."""
+
+    def __init__(self, client: Any, futures: Sequence[Any]) -> None:
+        self.client, self.futures = client, list(futures)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError("shards stay on their cluster")
+
+    def derive(self, function: Callable[..., Any], *args: Any) -> "Shards":
+        """function(shard, *args) for each shard, kept on the workers."""
+        if self.client.status != "running":
+            raise InputError("this needs the shards, and their cluster's client has been closed")
+        call = _Call(function, args)
+        return Shards(self.client, self.client.map(call, self.futures, pure=False))
+
+    def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        return list(self.client.gather(self.derive(function, *args).futures))
+
+    def combine(self, function: Callable[..., Any], *args: Any) -> Any:
+        """function(all the shards, *args), on one worker."""
+        return self.client.submit(_Call(function, args), self.futures, pure=False).result()
+
+    def frame(self, function: Callable[..., Any], *args: Any) -> Any:
+        """A Dask frame with function(shard, *args) for its partitions."""
+        import dask.dataframe as dd
+
+        parts = self.derive(function, *args)
+        shapes = parts.gather(lambda part: (len(part), part.iloc[:0]))
+        kept = [future for future, (size, _) in zip(parts.futures, shapes, strict=True) if size]
+        return dd.from_delayed(
+            kept, next(empty for size, empty in shapes if size), verify_meta=False
+        )
+
+    def add(self, method: str, *args: Any) -> Any:
+        """The sum of a method's results, in shard order whichever worker answers first."""
+        parts = self.gather(_call_method, method, *args)
+        if isinstance(parts[0], tuple):
+            record: Any = type(parts[0])
+            return record._make(map(sum, zip(*parts, strict=True)))
+        return sum(parts)
+
+
+class _Call:
+    """Hides the arguments from Dask, which would search them for keys and tasks."""
+
+    __name__ = "rvs_fast"
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self.function, self.args = function, args
+
+    def __call__(self, shard: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return self.function(shard, *self.args)
+
+
+def _call_method(shard: Any, method: str, *args: Any) -> Any:
+    return getattr(shard, method)(*args)
+
+
+def load_shards(shards: Any, client: Any = None) -> Shards:
+    """From a Dask collection's partitions, or a list of delayed objects, futures or values."""
+    client = current_client(client)
+    from dask import delayed
+    from distributed import Future
+
+    if hasattr(shards, "to_delayed"):
+        shards = shards.to_delayed()
+        shards = shards.ravel() if isinstance(shards, np.ndarray) else shards
+    pieces = list(shards)
+    if not pieces:
+        raise InputError("shards is empty")
+    lazy = [delayed(piece, traverse=False) for piece in pieces if not isinstance(piece, Future)]
+    made = iter(client.compute(lazy))
+    return Shards(client, [piece if isinstance(piece, Future) else next(made) for piece in pieces])
+
+
+class _ShardObjective(PythonObjective):
+    def __init__(
+        self, data: Any, loglike: Callable[..., Any], score: Any, args: tuple[Any, ...]
+    ) -> None:
+        from dask.sizeof import sizeof
+
+        args = (data, *args)
+        super().__init__(Workers(Bound(loglike, args)), Weighting(), score and Bound(score, args))
+        self.size = int(sizeof(data))
+
+    def __sizeof__(self) -> int:
+        """Tells the scheduler that moving a shard costs more than waiting for its worker."""
+        return self.size
+
+    def count(self, params: Floats) -> int:
+        return len(self.values(params))
+
+
+class ShardedObjective(Objective):
+    def __init__(
+        self, data: Shards, loglike: Callable[..., Any], score: Any, args: tuple[Any, ...]
+    ) -> None:
+        self.shards = data.derive(_ShardObjective, loglike, score, args)
+        self.has_scores = score is not None
+
+    def value(self, params: Floats) -> float:
+        if not self.n_eval:
+            self.n_subjects = self.n_units = self.shards.add("count", params)
+        self.n_eval += 1
+        return float(self.shards.add("value", params))
+
+    def totals(self, points: Sequence[Floats]) -> Floats:
+        self.n_eval += len(points)
+        return self.shards.add("totals", points)
+
+    def differences(self, stencil: Stencil, robust: bool = False) -> Differences:
+        self.n_eval += stencil.coefficients.size
+        return self.shards.add("differences", stencil)
+
+    def scores(self, params: Floats, robust: bool = False) -> Sums:
+        return self.shards.add("scores", params)
+
+    def describe_failure(self, params: Floats) -> str:
+        failures = self.shards.gather(_call_method, "describe_failure", params)
+        return "; ".join(f"in shard {k}, {text}" for k, text in enumerate(failures) if text)

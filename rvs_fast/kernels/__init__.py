@@ -1,0 +1,1 @@
+"""The Python side of the compiled kernels: their builds, tables and sums."""

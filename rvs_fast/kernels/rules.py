@@ -1,0 +1,88 @@
+"""Gauss-Hermite tables, in the layouts that the kernels read."""
+
+from functools import cache
+
+import numpy as np
+
+from rvs_fast.support.arrays import Floats
+
+Rules = tuple[tuple[int, Floats], ...]
+
+# Nodes along one axis, by the number of random effects.
+FACTOR_ORDERS = {
+    1: (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256),
+    2: (3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 44, 58),
+    3: (3, 4, 5, 6, 7, 9, 11, 14, 18),
+}
+LATENT_ORDERS = {
+    1: (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256),
+    2: (4, 5, 6, 8, 11, 15, 20, 28, 40, 56),
+    3: (3, 4, 5, 6, 7, 9, 12, 16),
+}
+CHAIN_ORDERS = (8, 16, 24, 32, 40, 48, 64, 96, 128, 192, 256)
+
+
+@cache
+def hermite(order: int) -> tuple[Floats, Floats]:
+    """Nodes for the standard normal, and the orthogonal matrix of its polynomials there.
+
+    Row 0 is the square roots of the weights. The recurrence keeps the tiny outer ones accurate.
+    """
+    roots = np.sqrt(np.arange(order))
+    nodes = np.linalg.eigvalsh(np.diag(roots[1:], -1))
+    nodes = (nodes - nodes[::-1]) / 2
+    values = np.ones((order, order))
+    values[1] = nodes
+    for n in range(2, order):
+        values[n] = (nodes * values[n - 1] - roots[n - 1] * values[n - 2]) / roots[n]
+    return nodes, values / np.sqrt((values**2).sum(axis=0))
+
+
+def _padded(table: Floats, lanes: int) -> Floats:
+    return np.pad(table, [(0, 0), (0, -table.shape[1] % lanes)])
+
+
+def _factor_table(order: int, rank: int, lanes: int) -> Floats:
+    """A row for each coordinate, then log(weight) + |node|^2 / 2."""
+    nodes, polynomials = hermite(order)
+    grid = np.indices([order] * rank).reshape(rank, -1)
+    log_weights = 2 * np.log(polynomials[0])[grid].sum(axis=0)
+    radii = (nodes[grid] ** 2).sum(axis=0)
+    # The grid's corners lie beyond what the rule can resolve anyway.
+    kept = radii <= 1.3 * nodes[-1] ** 2 + 16
+    table = _padded(np.vstack([nodes[grid], log_weights + radii / 2])[:, kept], lanes)
+    table[-1, kept.sum() :] = -1e4
+    return np.ascontiguousarray(table)
+
+
+def _chain_table(order: int, lanes: int) -> Floats:
+    """Nodes, root weights, then the matrices to Hermite coefficients and back, even before odd.
+
+    Only the positive nodes enter the matrices; the first two rows list those, then their mirrors.
+    """
+    nodes, polynomials = hermite(order)
+    half = order // 2
+    positive, even, odd = nodes[None, half:], polynomials[::2, half:], polynomials[1::2, half:]
+    blocks = [
+        np.hstack([_padded(positive, lanes), _padded(-positive, lanes)]),
+        np.hstack([_padded(even[:1], lanes)] * 2),
+        *(_padded(matrix, lanes) for matrix in (even.T, odd.T, even, odd)),
+    ]
+    return np.concatenate([block.ravel() for block in blocks]).reshape(-1, blocks[0].shape[1])
+
+
+@cache
+def rules_for(n_random: int, has_ar: bool, lanes: int) -> Rules:
+    """From coarse to fine; none where the lattice must do the work."""
+    if has_ar:
+        return () if n_random else tuple((k, _chain_table(k, lanes)) for k in CHAIN_ORDERS)
+    return tuple((k, _factor_table(k, n_random, lanes)) for k in FACTOR_ORDERS.get(n_random, ()))
+
+
+@cache
+def latent_rules(n_random: int, lanes: int) -> tuple[Floats, ...]:
+    """The first is for far from the maximum. Past the last, the lattice does the work."""
+    if not n_random:
+        return (np.where(np.arange(lanes), -1e4, 0.0)[None],)
+    orders = LATENT_ORDERS.get(n_random, (3 if n_random < 6 else 2,))
+    return tuple(_factor_table(order, n_random, lanes) for order in orders)

@@ -1,0 +1,1 @@
+"""The mixed models' insides, from their parameters to their analyses."""

@@ -1,0 +1,56 @@
+"""Refits to subjects drawn with replacement."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rvs_fast.errors import AccuracyWarning, InputError
+from rvs_fast.mixed.estimation import FitOptions, refit
+from rvs_fast.mixed.likelihood.study import Likelihood, Study
+from rvs_fast.support.arrays import Floats
+from rvs_fast.support.batches import parallel_map
+
+
+def _replicate(
+    likelihood: Likelihood, options: FitOptions, params: Floats, seed: int, replicate: int
+) -> Floats | None:
+    """Drawing a subject k times is a frequency weight of k, so no rows are copied."""
+    n, rng = likelihood.digest.counts.subjects, np.random.default_rng([seed, replicate])
+    (copies,) = likelihood.samples.gather(lambda sample: sample.rows.subject_weights())
+    if copies is None or likelihood.sampled:
+        draws = rng.multinomial(n, np.full(n, 1 / n)) * 1.0
+    else:  # a frequency stands for that many subjects, each of which can be drawn
+        draws = rng.multinomial(round(copies.sum()), copies / copies.sum()) / np.maximum(
+            copies, 1e-300
+        )
+    outcome = refit(likelihood, options, params, draws)
+    return outcome.history[-1].params if outcome.status == "converged" else None
+
+
+def bootstrap_estimates(
+    study: Study,
+    options: FitOptions,
+    params: Floats,
+    count: int,
+    seed: int,
+    workers: int | Executor | None,
+    progress: bool | None,
+) -> Floats:
+    if len(study.sample.rows.labels) < 2:
+        raise InputError("the bootstrap resamples subjects, and there is only one")
+    replicate = partial(
+        _replicate, study.likelihood, replace(options, analytic=True, threads=1), params, seed
+    )
+    found = parallel_map(replicate, range(count), workers, progress, "bootstrap")
+    draws = [draw for draw in found if draw is not None]
+    if len(draws) < 2:
+        raise InputError("the refits did not converge; the model is too rich for these subjects")
+    if len(draws) < count:
+        message = (
+            f"{count - len(draws)} of {count} bootstrap refits did not converge and were left out"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return np.array(draws)

@@ -1,0 +1,111 @@
+"""What each kind of model must answer about its subjects and rows, and the frames made of that."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rvs_fast.data.rows import Rows
+from rvs_fast.errors import InputError
+from rvs_fast.mixed.likelihood.study import Sample
+from rvs_fast.mixed.parameters.layout import Layout
+from rvs_fast.support.arrays import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Moments(NamedTuple):
+    mean: Floats
+    variance: Any  # beside what the fixed effects' error adds
+    slopes: Floats  # in the fixed effects
+
+
+class FittedModel(ABC):
+    mean_options: ClassVar[dict[str, Any]] = {}  # for a plot of marginal means
+
+    def __init__(self, layout: Layout, params: Floats, response: Any = None) -> None:
+        self.layout, self.params, self.response = layout, np.array(params), response
+        self.coefficients = self.params[: layout.n_fixed]
+
+    @abstractmethod
+    def population(self, rows: Rows, with_noise: bool) -> Moments:
+        """At random effects of zero; `with_noise` adds the spread of a new subject's
+        measurement."""
+
+    @abstractmethod
+    def conditional(self, sample: Sample, rows: Rows, with_noise: bool, cov: Floats) -> Moments:
+        """Given each row's subject's data. `cov` is the fixed effects'."""
+
+    @abstractmethod
+    def effects(self, sample: Sample) -> tuple[Floats, Floats]:
+        """Conditional means and standard deviations, with a row for each innermost group."""
+
+    @abstractmethod
+    def hidden(self, sample: Sample) -> tuple[Floats, Floats]:
+        """The same for each censored row."""
+
+    @abstractmethod
+    def residuals(self, sample: Sample, seed: int) -> Floats: ...
+
+    @abstractmethod
+    def draw(self, sample: Sample, rows: Rows, rng: np.random.Generator) -> Floats:
+        """Uncensored responses of new subjects, for the sample's full rows."""
+
+    @abstractmethod
+    def chance_beyond(self, sample: Sample, limits: Floats, sign: int) -> Floats:
+        """That a new subject's row lies below its limit, or with a sign of -1 above it."""
+
+    def process_path(self, sample: Sample) -> dict[str, Floats]:
+        raise InputError("the model has no ar() term")
+
+    def subject_parameters(self, sample: Sample) -> dict[str, Floats]:
+        raise InputError("only a nonlinear model's subjects have parameters; see random_effects()")
+
+    def mean_shifts(self, values: Floats) -> Floats:
+        """What a change in each parameter after the fixed effects amounts to, in a mean."""
+        return np.zeros((len(values), len(self.params) - self.layout.n_fixed))
+
+    def observed(self, rows: Rows) -> tuple[Floats, Floats]:
+        """The rows' limits, on the scale of predictions."""
+        return rows.lower, rows.upper
+
+    def mean_label(self, response: str) -> str:
+        return response
+
+    def on_response_scale(self, values: Floats) -> Floats:
+        """Of a prediction or an end of its interval."""
+        return values
+
+
+def effects_frame(sample: Sample, fitted_model: FittedModel) -> "pd.DataFrame":
+    import pandas as pd
+
+    names = [fitted_model.layout.effects.label(k) for k in range(fitted_model.layout.n_random)]
+    index = pd.Index(sample.rows.series_labels, name="subject")
+    return pd.DataFrame(
+        np.hstack(fitted_model.effects(sample)), index, [*names, *(f"sd({name})" for name in names)]
+    )
+
+
+def parameters_frame(sample: Sample, fitted_model: FittedModel) -> "pd.DataFrame":
+    import pandas as pd
+
+    index = pd.Index(sample.rows.labels, name="subject")
+    return pd.DataFrame(fitted_model.subject_parameters(sample), index)
+
+
+def path_frame(sample: Sample, fitted_model: FittedModel) -> "pd.DataFrame":
+    return sample.origin.spread(fitted_model.process_path(sample))
+
+
+def hidden_frame(sample: Sample, fitted_model: FittedModel) -> "pd.DataFrame":
+    lower, upper, (mean, sd) = sample.rows.lower, sample.rows.upper, fitted_model.hidden(sample)
+    mean = np.clip(np.where(lower == upper, lower, mean), lower, upper)
+    return sample.origin.spread(
+        {"lower": lower, "upper": upper, "mean": mean, "sd": np.where(lower == upper, 0, sd)}
+    )
+
+
+def residual_frame(sample: Sample, fitted_model: FittedModel, seed: int) -> "pd.DataFrame":
+    return sample.origin.spread({"residual": fitted_model.residuals(sample, seed)})

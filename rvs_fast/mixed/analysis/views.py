@@ -1,0 +1,278 @@
+"""The plain values behind each plot of a fit."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from rvs_fast.errors import InputError, check_choice
+from rvs_fast.mixed.analysis.fitted_model import FittedModel
+from rvs_fast.mixed.likelihood.study import Study
+from rvs_fast.support.arrays import Floats, Integers, label_text, places_of
+
+PANELS, MOST_POINTS, MOST_BINS, MOST_ARMS = 12, 5000, 12, 8
+CHECK_DRAWS, CHECK_SHARES = 300, (0.1, 0.5, 0.9)
+View = dict[str, Any]
+
+
+class Axis(NamedTuple):
+    name: str
+    label: str
+    values: Floats
+    ticks: tuple[str, ...] = ()  # the names of 0, 1, 2, ..., for visits
+
+    def shown(self) -> View:
+        return {"x_label": self.label, "ticks": self.ticks}
+
+
+class Views:
+    def __init__(self, study: Study, fitted_model: FittedModel, time: str | None) -> None:
+        self.study, self.fitted_model = study, fitted_model
+        self.sample, self.schema = study.sample, study.schema
+        self.rows = self.sample.full_rows()
+        self.axis = self._time_axis(time)
+        self.response = str(self.schema.formula.response) if self.schema else "response"
+
+    def _varies(self, values: Any) -> bool:
+        """Within a subject."""
+        order = self.sample.order
+        return bool((np.diff(values[order]) != 0)[np.diff(self.rows.series[order]) == 0].any())
+
+    def _time_axis(self, time: str | None) -> Axis:
+        sample, schema, process = self.sample, self.schema, self.study.layout.process
+        units = {name: schema and schema.unit_of(name) for name in sample.origin.axes}
+        axes = [
+            Axis(k, k + f" ({units[k]})" * bool(units[k]), v) for k, v in sample.origin.axes.items()
+        ]
+        if self.rows.time is not None and process and (process.over_visits or not axes):
+            name = getattr(process, "index", "time")
+            own = [axis for axis in axes if axis.name == name] or [
+                Axis(name, name, self.rows.time, getattr(process, "visits", ()))
+            ]
+            axes = own + axes
+        axes += [
+            Axis(k, k, v.codes * 1.0, tuple(map(label_text, v.categories)))
+            for k, v in sample.origin.tags.items()
+            if self._varies(v.codes)
+        ]
+        starts = sample.subjects.starts
+        axes.append(
+            Axis(
+                "visit",
+                "visit",
+                sample.unsort(
+                    np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts)) + 1.0
+                ),
+            )
+        )
+        names = [axis.name for axis in axes]
+        if time is not None:
+            check_choice("time", time, list(dict.fromkeys(names)))
+            return axes[names.index(time)]
+        return next((axis for axis in axes if self._varies(axis.values)), axes[0])
+
+    def arms(self) -> list[str]:
+        """Categories that stay the same within each subject, the likeliest treatment first."""
+        tags = self.sample.origin.tags
+        found = [
+            k
+            for k, v in tags.items()
+            if 1 < len(v.categories) <= MOST_ARMS and not self._varies(v.codes)
+        ]
+        terms = [
+            {f.names[k] for f in term for k in f.columns}
+            for term in (self.schema.formula.fixed if self.schema else ())
+        ]
+        return sorted(
+            found, key=lambda name: not any({name, self.axis.name} <= term for term in terms)
+        )
+
+    def _chosen(self, subjects: Any) -> Integers:
+        """By default, a spread from the least censored to the most."""
+        if subjects is not None:
+            chosen = places_of(np.atleast_1d(subjects).tolist(), self.rows.series_labels, "subject")
+            if not 0 < len(chosen) <= 100:
+                raise InputError(f"choose from 1 to 100 subjects to plot, not {len(chosen)}")
+            return chosen
+        series = self.rows.series
+        ranked = np.argsort(
+            np.bincount(series, self.rows.lower < self.rows.upper) / np.bincount(series),
+            kind="stable",
+        )
+        return ranked[np.unique(np.linspace(0, len(ranked) - 1, PANELS).round().astype(int))]
+
+    def trajectories(self, subjects: Any, cov: Floats) -> View:
+        grouped = self.study.layout.is_correlated
+        axis = self.axis
+        back = self.fitted_model.on_response_scale
+        chosen = self._chosen(subjects) if grouped else np.zeros(1, np.int64)
+        shown = (
+            np.flatnonzero(np.isin(self.rows.series, chosen))
+            if grouped
+            else _thinned(len(axis.values))
+        )
+        shown = shown[np.argsort(axis.values[shown], kind="stable")]
+        rows = self.rows.take(shown)
+        mean, variance, slopes = self.fitted_model.conditional(self.sample, rows, False, cov)
+        margin = 1.96 * np.sqrt(np.maximum(variance + (slopes @ cov * slopes).sum(axis=1), 0))
+        lower, upper = self.fitted_model.observed(rows)
+        curves = {
+            "time": axis.values[shown],
+            "lower": lower,
+            "upper": upper,
+            "population": back(self.fitted_model.population(rows, False).mean),
+        }
+        curves |= (
+            {"mean": back(mean), "low": back(mean - margin), "high": back(mean + margin)}
+            if grouped
+            else {}
+        )
+        panels, tags = [], [self.sample.origin.tags[name] for name in self.arms()[:1]]
+        for subject in chosen:
+            own = (rows.series == subject) | (not grouped)
+            title = label_text(rows.series_labels[subject])[:30] + "".join(
+                f" ({label_text(tag[shown[own][0]])[:20]})" for tag in tags
+            )
+            panels.append(
+                {"title": title * grouped, **{name: values[own] for name, values in curves.items()}}
+            )
+        return {"panels": panels, "y_label": self.response, **axis.shown()}
+
+    def residuals(self) -> View:
+        values, shown = self.fitted_model.residuals(self.sample, 0), _thinned(len(self.axis.values))
+        horizontal = {
+            "normal quantile": ndtri((np.argsort(np.argsort(values)) + 0.5) / len(values)),
+            "population prediction": self.fitted_model.population(self.rows, False).mean,
+            self.axis.label + " ": self.axis.values,
+        }
+        measured = (self.rows.lower == self.rows.upper)[shown]
+        return {
+            "residuals": values[shown],
+            "measured": measured,
+            "against": {k: v[shown] for k, v in horizontal.items()},
+        }
+
+    def _bins(self) -> tuple[Integers, Floats]:
+        bins = np.unique(self.axis.values, return_inverse=True)[1]
+        if bins.max() >= MOST_BINS:
+            edges = np.unique(np.quantile(self.axis.values, np.linspace(0, 1, 9)[1:-1]))
+            bins = np.unique(np.searchsorted(edges, self.axis.values), return_inverse=True)[1]
+        return bins, np.bincount(bins, self.axis.values) / np.bincount(bins)
+
+    def _sides(self) -> dict[str, tuple[int, Any, Floats]]:
+        """For each side that has any: its sign, the censored rows, and every row's limit."""
+        found, rows = {}, self.rows
+        for name, sign, far_end, limit in (
+            ("below", 1, rows.lower, rows.upper),
+            ("above", -1, rows.upper, rows.lower),
+        ):
+            if (censored := np.isinf(far_end) & np.isfinite(limit)).any():
+                found[name] = (
+                    sign,
+                    censored,
+                    sign * _row_limits(sign * limit, censored, sign * far_end),
+                )
+        return found
+
+    def censoring(self) -> View:
+        (bins, time), sides = self._bins(), {}
+        sizes = np.bincount(bins)
+        for name, (sign, censored, limits) in self._sides().items():
+            chance = self.fitted_model.chance_beyond(self.sample, limits, sign)
+            margin = 1.96 * np.sqrt(np.bincount(bins, chance * (1 - chance))) / sizes
+            sides[name] = (
+                np.bincount(bins, censored) / sizes,
+                np.bincount(bins, chance) / sizes,
+                margin,
+            )
+        return {"time": time, "sides": sides, **self.axis.shown()}
+
+    def vpc(self) -> View:
+        """Percentiles and the share below the limit, beside the same of simulated studies."""
+        (bins, time), rng, rows = self._bins(), np.random.default_rng(0), self.rows
+        draws = np.array(
+            [self.fitted_model.draw(self.sample, rows, rng) for _ in range(CHECK_DRAWS)]
+        )
+        seen = np.where(
+            np.isfinite(rows.lower + rows.upper),
+            (rows.lower + rows.upper) / 2,
+            np.where(np.isinf(rows.lower), -np.inf, np.inf),
+        )
+        members = [bins == k for k in range(len(time))]
+
+        def percentiles(values: Floats) -> Floats:
+            return np.array(
+                [
+                    np.quantile(
+                        values[..., own], CHECK_SHARES, axis=-1, method="closest_observation"
+                    )
+                    for own in members
+                ]
+            )
+
+        below, observed = self._sides().get("below"), percentiles(seen)
+        view = {
+            "time": time,
+            "observed": np.where(np.isfinite(observed), observed, np.nan),
+            "y_label": self.response,
+            **self.axis.shown(),
+        }
+        view["bands"] = np.quantile(percentiles(draws), [0.025, 0.975], axis=-1)
+        if below:
+            shares = np.array([(draws[:, own] < below[2][own]).mean(axis=1) for own in members])
+            view["below"] = (
+                np.bincount(bins, below[1]) / np.bincount(bins),
+                np.quantile(shares, [0.025, 0.975], axis=1),
+            )
+            view["limits"] = np.unique(below[2])[:4]
+        return view
+
+    def means(self, means: Callable[..., Any]) -> View:
+        arms, axis, schema = self.arms(), self.axis, self.schema
+        columns = {
+            f.names[k]
+            for term in (schema.formula.fixed if schema else ())
+            for f in term
+            for k in f.columns
+        }
+        arms = [name for name in arms if name in columns]
+        if not schema or not arms or axis.name not in columns:
+            raise InputError("a plot of means needs an arm and a time among the fixed effects")
+        times = np.unique(axis.values)
+        is_category = schema.learnt[f"kind: {axis.name}"] == "category"
+        times = (
+            times
+            if is_category or len(times) <= MOST_BINS
+            else np.linspace(times[0], times[-1], MOST_BINS)
+        )
+        labels = (
+            [axis.ticks[int(k)] for k in times]
+            if axis.ticks
+            else schema.shown_values(axis.name, times)
+        )
+        table = means(*(asked := (arms[0], axis.name, {axis.name: labels})))
+        curves = {
+            label_text(arm): part[["estimate", "lower", "upper"]].to_numpy().T
+            for arm, part in table.groupby(arms[0], sort=False)
+        }
+        return {
+            "time": times,
+            "curves": curves,
+            "asked": asked,
+            "y_label": self.fitted_model.mean_label(self.response),
+            **axis.shown(),
+        }
+
+
+def _thinned(count: int) -> Integers:
+    return np.unique(np.linspace(0, count - 1, MOST_POINTS).astype(np.int64))
+
+
+def _row_limits(limits: Floats, censored: Any, values: Floats) -> Floats:
+    """A measured row's lower limit is not recorded: take the commonest that is below its value."""
+    distinct, counts = np.unique(limits[censored], return_counts=True)
+    filled = np.full(len(limits), distinct[0])
+    for limit in distinct[np.argsort(counts, kind="stable")][-20:]:
+        filled[values >= limit] = limit
+    return np.where(censored, limits, filled)

@@ -1,0 +1,146 @@
+"""The likelihood of a nonlinear or generalised model: an integral over each subject's effects."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rvs_fast.kernels.backend import latent_kernels
+from rvs_fast.kernels.rules import latent_rules
+from rvs_fast.mixed.likelihood import pooled
+from rvs_fast.mixed.likelihood.curves import Curves, Response
+from rvs_fast.mixed.likelihood.evaluator import Evaluator
+from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.study import Likelihood, Sample
+from rvs_fast.mixed.likelihood.subjects import label_seeds
+from rvs_fast.support.arrays import Floats, Integers
+from rvs_fast.support.threads import ChunkKernel, run_chunks
+
+# A solver's steps jump with the parameters, which shows in differences and in small gains.
+SOLVER_STEP, SOLVER_ROUGHNESS = 0.03, 1e-5
+
+
+class Bound(NamedTuple):
+    """A sample in the kernel's form."""
+
+    sample: Sample
+    response: Response
+    curves: Curves
+    lower: Floats
+    upper: Floats
+    trials: Floats
+    places: Any
+    seeds: Any
+
+
+def bind(sample: Sample, response: Response) -> Bound:
+    scaling, rows = sample.scaling, sample.full_rows().take(sample.order)
+    unit, family, layout = scaling.units.response, response.family, scaling.layout
+    places = family.places(rows)
+    places = np.where(places < 0, -1, places + layout.places[0].stop).astype(np.int32)
+    rows = replace(rows, offset=rows.mean(scaling.offset))
+    return Bound(
+        sample,
+        response,
+        response.curves(rows, scaling.fixed, scaling.units.random, unit),
+        rows.lower / unit,
+        rows.upper / unit,
+        np.ascontiguousarray(family.trials(rows)),
+        places,
+        label_seeds(rows.labels),
+    )
+
+
+class IntegratedEvaluator(Evaluator):
+    state = ("plans", "memory")
+    module = staticmethod(latent_kernels)
+
+    def __init__(self, bound: Bound, threads: int, weights: Floats | None = None) -> None:
+        super().__init__(bound.sample.subjects, threads, weights)
+        self.bound, self.n_random = bound, bound.curves.random.shape[1]
+        self.plans = np.zeros(len(bound.seeds), np.int8)
+        width = self.module().memory_width(self.n_random, self.size)
+        self.memory = np.zeros((len(bound.seeds), width))
+
+    @cached_property
+    def kernel(self) -> Any:
+        bound, module, factored = self.bound, self.module(), self.subjects.layout.effects.factored
+        entries = np.column_stack([factored.rows, factored.columns]).astype(np.int64)
+        return module.Subjects(
+            module.Curves(*bound.curves),
+            *(bound.response.family.kernel, bound.response.family.code),
+            *(bound.lower, bound.upper, bound.trials, bound.places, self.size),
+            *(entries if self.n_random else entries[:0], bound.seeds, self.plans, self.memory),
+            latent_rules(self.n_random, self.lanes),
+        )
+
+    def _table(self, params: Floats) -> Floats:
+        return self.bound.response.family.table(params[self.subjects.layout.places[0].stop :])
+
+    def task(self, params: Floats, edges: Integers, *request: Any) -> ChunkKernel:
+        return partial(self.kernel.evaluate, params, self._table(params), edges, *request)
+
+    def posterior(self, params: Floats, chosen: Integers, level: int) -> tuple[Floats, Floats]:
+        """Standard random effects, as subjects by effects by nodes, and the nodes' weights."""
+        out = np.full((len(chosen), self.n_random + 1, 2**level), np.nan)
+        task = partial(self.kernel.posterior, params, self._table(params), chosen, level, out)
+        run_chunks(task, len(chosen), self.threads)
+        weights = np.exp(out[:, -1] - out[:, -1].max(axis=1, keepdims=True))
+        return out[:, :-1], weights / weights.sum(axis=1, keepdims=True)
+
+
+class IntegratedObjective(ModelObjective):
+    """Far from the maximum, the cheapest rule serves unchecked. Its score is not quite its
+    slope, so the final rules take over early."""
+
+    coarse, near, planned_lattice, information_step = math.inf, 0.5, 0.01, 0.03
+
+    def _replan(self, params: Floats, near: bool, scale: float, tol: float) -> bool:
+        """A lattice stays on its site, which must follow the run."""
+        return super()._replan(
+            params, near or bool(self._fine and self._fine.random_count), scale, tol
+        )
+
+
+def _has_solver(bound: Bound) -> bool:
+    return bound.curves.program is not None and len(bound.curves.program.rates) > 0
+
+
+def _evaluator(bound: Bound, threads: int, scale: float, draws: Any, alone: bool) -> Evaluator:
+    bound = bound._replace(curves=bound.curves.without_effects()) if alone else bound
+    return IntegratedEvaluator(bound, threads, bound.sample.scaled_weights(scale, draws))
+
+
+@dataclass(frozen=True)
+class IntegratedLikelihood(Likelihood):
+    response: Any = None
+
+    @cached_property
+    def bound(self) -> Any:
+        return self.samples.derive(bind, self.response)
+
+    @cached_property
+    def own_start(self) -> Floats:
+        family = self.response.family
+        return family.start(sum(self.samples.gather(lambda sample: family.tally(sample.rows))))
+
+    def evaluators(self, threads: int, draws: Floats | None = None, alone: bool = False) -> Any:
+        """`alone` leaves the random effects out."""
+        return self.bound.derive(_evaluator, threads, self.weight_scale, draws, alone)
+
+    def objective(
+        self, threads: int, analytic: bool = True, reml: bool = False, draws: Floats | None = None
+    ) -> ModelObjective:
+        exact = not self.scaling.layout.n_random
+        objective = IntegratedObjective(self.evaluators(threads, draws), self, analytic, exact)
+        objective.constant = self.constant
+        if any(self.bound.gather(_has_solver)):
+            objective.least_step, objective.roughness = SOLVER_STEP, SOLVER_ROUGHNESS
+        return objective
+
+    @cached_property
+    def guesses(self) -> list[Floats]:
+        evaluators = self.evaluators(1, alone=True)
+        return pooled.guesses(evaluators, self.scaling, self.response.nonlinear, self.own_start)

@@ -1,0 +1,98 @@
+"""A few made-up subjects with the same likelihood as many, where nothing is censored.
+
+Subjects with one covariance matrix enter the likelihood only through their number and the sums of
+products of their entries in X and y. The rows of a QR factor have those same sums. The subjects'
+own values and scores are lost, so this serves for totals alone.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import qr
+
+from rvs_fast.mixed.likelihood.subjects import Subjects
+from rvs_fast.support.arrays import Floats, Integers
+
+LEAST_SUBJECTS = 300  # with fewer, finding the patterns costs more than it saves
+MOST_ENTRIES = 600  # of one subject's X and y: the factorisation's cost is their square
+LEAST_GAIN = 3
+NEGLIGIBLE = 1e-13  # of the first pivot
+
+
+def condensed(data: Subjects, weights: Floats | None) -> tuple[Subjects, Floats] | None:
+    """With their weights. None where that would gain little."""
+    sizes = np.diff(data.starts)
+    if (
+        len(sizes) < LEAST_SUBJECTS
+        or not len(data.keys)
+        or len(data.fresh)
+        or sizes.max() * (data.layout.n_fixed + 1) > MOST_ENTRIES
+        or (data.n_measured < sizes).any()
+    ):
+        return None
+    weights = np.ones(len(sizes)) if weights is None else weights
+    groups = [
+        group
+        for size in np.unique(sizes[weights > 0])
+        for group in _patterns(data, np.flatnonzero((sizes == size) & (weights > 0)), size)
+    ]
+    if not 0 < len(groups) * LEAST_GAIN**2 <= len(sizes):
+        return None
+    models, tables, shares = [], [], []
+    for group in groups:
+        rows = _spans(data.starts, group, sizes[group[0]])
+        entries = np.dstack([data.fixed[rows], data.lower[rows]]).reshape(len(group), -1)
+        root = _short_root(entries * np.sqrt(weights[group, None]))
+        share = weights[group].sum() / len(root)
+        models += [group[0]] * len(root)
+        tables.append(root.reshape(-1, data.layout.n_fixed + 1) / np.sqrt(share))
+        shares += [share] * len(root)
+    if len(models) * LEAST_GAIN > len(sizes):
+        return None
+    return _like(data, np.array(models), np.vstack(tables)), np.array(shares)
+
+
+def _spans(starts: Integers, subjects: Integers, size: int) -> Integers:
+    return starts[subjects, None] + np.arange(size)
+
+
+def _patterns(data: Subjects, subjects: Integers, size: int) -> list[Integers]:
+    """Of subjects with this many rows, those that agree in all that their covariance depends on."""
+    rows = _spans(data.starts, subjects, size)
+    pairs = _spans(data.pair_starts, subjects, size * (size + 1) // 2)
+    parts = [data.pair_index[pairs], data.loadings[rows].reshape(len(subjects), -1)]
+    parts += [data.noise_group[rows]] if len(data.noise_group) else []
+    found: dict[bytes, list[int]] = {}
+    for subject, key in zip(subjects.tolist(), np.hstack(parts), strict=True):
+        found.setdefault(key.tobytes(), []).append(subject)
+    return list(map(np.array, found.values()))
+
+
+def _short_root(matrix: Floats) -> Floats:
+    """As few rows as have the same sums of products."""
+    root, order = qr(matrix, mode="r", pivoting=True, check_finite=False)
+    pivots = np.abs(root.diagonal())
+    return root[: max((pivots > NEGLIGIBLE * pivots[0]).sum(), 1), np.argsort(order)]
+
+
+def _like(data: Subjects, models: Integers, table: Floats) -> Subjects:
+    """Subjects with the covariance of these, and the table's X and y."""
+
+    def gathered(starts: Integers) -> tuple[Integers, Integers]:
+        spans = [np.arange(starts[k], starts[k + 1]) for k in models]
+        return np.cumsum([0, *map(len, spans)], dtype=np.int64), np.concatenate(spans)
+
+    (starts, rows), (pair_starts, pairs) = gathered(data.starts), gathered(data.pair_starts)
+    response = np.ascontiguousarray(table[:, -1])
+    return replace(
+        data,
+        labels=data.labels[models],
+        starts=starts,
+        lower=response,
+        upper=response,
+        fixed=np.ascontiguousarray(table[:, :-1]),
+        loadings=data.loadings[rows],
+        noise_group=data.noise_group[rows] if len(data.noise_group) else data.noise_group,
+        pair_starts=pair_starts,
+        pair_index=data.pair_index[pairs],
+    )

@@ -1,0 +1,1 @@
+"""Small tools that know no statistics: arrays, algebra, threads, processes and files."""
