@@ -9,7 +9,9 @@ plugins:
           paths: [.]
           options:
             allow_inspection: false
-            docstring_style: null
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            docstring_section_style: list
             inherited_members: true
             merge_init_into_class: true
             show_bases: false

@@ -69,7 +69,13 @@ def __dir__() -> list[str]:
 
 
 def get_include() -> str:
-    """The folder to add to Cython's include path, for `from rvs_fast.api cimport ...`."""
+    """Finds the declarations for `from rvs_fast.api cimport ...`.
+
+    Returns
+    -------
+    str
+        The folder to add to Cython's include path.
+    """
     installed = Path(import_module(f"{__name__}.api").__file__ or "").parent / "include"
     # An editable build leaves the declarations in the checkout.
     return str(installed if installed.is_dir() else Path(__file__).parents[1] / "src")

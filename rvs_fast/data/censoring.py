@@ -66,7 +66,8 @@ class Censoring:
         ]
 
     def bounds(self, table: Table, response: str) -> tuple[Floats, Floats]:
-        """On the column's own scale; NaN marks a row that lacks something."""
+        """Each row's lower and upper limit, on the column's own scale; NaN marks a row that
+        lacks something."""
         if self.convention == "interval2":
             lower, upper = self._two_columns(table, response)
         else:
@@ -180,7 +181,7 @@ def _shown(value: Any) -> str:
 
 
 def _is_at(values: Floats, limits: Any) -> Mask | bool:
-    """At the precision of the less precise column."""
+    """Whether values equal their limits, at the precision of the less precise column."""
     if np.isnan(limits).all():
         return False
     if conditions.is_single(values) or (np.ndim(limits) and conditions.is_single(limits)):

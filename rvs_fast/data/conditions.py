@@ -23,7 +23,7 @@ STRING = r""""[^"]*"|'[^']*'"""
 
 
 def columns_of(given: Any, names: list[str]) -> tuple[str, ...]:
-    """Those that an option refers to."""
+    """The columns that an option refers to."""
     if isinstance(given, str) and (found := find_column(given, names)):
         return (found,)
     if not isinstance(given, str) or given.lstrip("+-.<")[:1].isdigit():

@@ -104,7 +104,7 @@ class DataRequest:
         return [*self.formula.factors(with_effects), *timed, *self.formula.extras * with_extras]
 
     def option_columns(self, names: list[str]) -> list[str]:
-        """Those that the options read."""
+        """The columns that the options read."""
         given = [self.where, self.weights, *vars(self.censoring).values()]
         given = [value for value in given if value is not self.censoring.convention]
         found = [name for value in given for name in conditions.columns_of(value, names)]
@@ -188,7 +188,7 @@ class DataRequest:
         return tags
 
     def clean(self, table: Table) -> Cleaned:
-        """For fitting, from the selected rows."""
+        """Reads the selected rows for fitting."""
         self.settle_kinds(table)
         tags = self.tags(table, self.formula.groupings, True, True)
         if self.weights is not None:
@@ -226,7 +226,7 @@ class DataRequest:
         return Cleaned(table, used, columns, tags, kept(lower), kept(upper), gaps, present)
 
     def raw_bounds(self, table: Table) -> tuple[Floats, Floats]:
-        """On the column's own scale."""
+        """The response's limits, on the column's own scale."""
         if table.bounds is None and self.recode_response:
             values = self.recode_response(table, table.column(self.response))
             table.bounds = values, values

@@ -68,7 +68,7 @@ class Rows:
         return weights
 
     def sorted_order(self) -> Integers:
-        """By subject, member and time."""
+        """The order that sorts the rows by subject, member and time."""
         keys = [key for key in (self.time, self.member, self.subject) if key is not None]
         return np.lexsort(keys) if len(keys) > 1 else np.argsort(self.subject, kind="stable")
 

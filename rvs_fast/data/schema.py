@@ -69,7 +69,7 @@ class Schema:
         return schema, schema._rows(cleaned, designs, True, learn=True)
 
     def for_keeping(self) -> Self:
-        """Without the options that only fitting needs, which may be arrays."""
+        """A copy without the options that only fitting needs, which may be arrays."""
         return replace(
             self, request=replace(self.request, censoring=Censoring(), where=None, weights=None)
         )
@@ -81,7 +81,7 @@ class Schema:
         return names[self.request.drops_intercept :]
 
     def unexplained(self, rows: Floats) -> Floats:
-        """Of rows over the full design: what the data cannot speak to."""
+        """The part of rows over the full design that the data cannot speak to."""
         if self.aliases is None:
             return rows[:, :0]
         return (
@@ -126,7 +126,8 @@ class Schema:
     def covariates(
         self, table: Table, effects: bool, subjects: bool, noise: bool, extras: bool = False
     ) -> tuple[Rows, Origin]:
-        """For predictions, which say what they need beside the fixed effects' columns."""
+        """Reads new rows for predictions, which say what they need beside the fixed effects'
+        columns."""
         request = self.request
         if request.carry and all(
             find_column(self.formula.columns[k], table.names) for k in self.groupings[-1]

@@ -1,4 +1,4 @@
-"""Checks the parameters' start, bounds and fixed values, and makes a coordinates of them."""
+"""Checks the parameters' start, bounds and fixed values, and makes coordinates of them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,8 @@ def parameter_index(name: Any, names: Sequence[str]) -> int:
 
 
 def parameter_vector(given: Any, names: Sequence[str], defaults: Floats | None = None) -> Floats:
-    """From an array, or from a mapping whose missing entries come from `defaults`."""
+    """Reads parameters from an array, or from a mapping whose missing entries come from
+    `defaults`."""
     if hasattr(given, "keys") and all(isinstance(key, str) for key in given.keys()):  # noqa: SIM118
         params = np.full(len(names), np.nan) if defaults is None else defaults.copy()
         for name in given.keys():  # noqa: SIM118
@@ -42,7 +43,7 @@ def check_parameter_count(count: int) -> None:
 
 
 def make_coordinates(start: Any, bounds: Any, fixed: Any) -> tuple[Coordinates, Floats, Floats]:
-    """The coordinates, which holds the start, and the bounds of all parameters."""
+    """The coordinates, which hold the start, and the bounds of all parameters."""
     named = hasattr(start, "keys")
     keys = list(start.keys()) if named else []
     values = np.array(as_floats([start[key] for key in keys] if named else start, "start"), ndmin=1)

@@ -22,7 +22,7 @@ class Coordinates:
 
     @property
     def fixed(self) -> Mask:
-        """Of the reported parameters."""
+        """Which of the reported parameters are fixed."""
         return ~self.moving
 
     def embed(self, x: Floats) -> Floats:
@@ -31,14 +31,14 @@ class Coordinates:
         return full
 
     def params(self, x: Floats) -> Floats:
-        """For the objective."""
+        """The parameters at x, as the objective takes them."""
         return self.embed(x)
 
     def jacobian(self, x: Floats) -> Floats:
         return np.eye(len(self.held))[:, self.moving]
 
     def report(self, x: Floats) -> Floats:
-        """For the user."""
+        """The parameters at x, as the user reads them."""
         return self.params(x)
 
     def report_jacobian(self, x: Floats) -> Floats:
@@ -70,14 +70,14 @@ class Coordinates:
         return np.zeros(len(x), dtype=bool)
 
     def contains(self, points: Floats) -> Mask:
-        """For each row."""
+        """Whether each row of points lies within the bounds."""
         return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=1))
 
     def inside(self, x: Floats) -> Mask:
         return (x > self.lower) & (x < self.upper) & ~self.idle(x)
 
     def at_bound(self, x: Floats) -> Mask:
-        """Of the reported parameters."""
+        """Which of the reported parameters are at a bound."""
         flags = np.zeros(len(self.held), dtype=bool)
         flags[self.moving] = ~self.inside(x)
         return flags

@@ -57,28 +57,66 @@ def maximize(
     restarts: int = 0,
     seed: int = 0,
 ) -> Result:
-    """Maximize the sum of `loglike(params, *args)`, which returns one value per subject.
+    """Maximizes a log-likelihood that is a sum over subjects.
 
-    start: an array, or a dict of name: value. `params` is always an array.
-    method: "auto", "rvs" (with `eta`, or adaptive), "bhhh", "marquardt" or "fisher".
-    score: `score(params, *args)`, one row per subject; finite differences otherwise.
-    information: `information(params, *args)`, the summed matrix, for "fisher".
-    penalty: a matrix P, for params' P params / 2, or a function of the parameters that
-        returns a number or (value, gradient, Hessian). It is subtracted.
-    bounds: (lower, upper) pairs, a dict of them by name, or a scipy.optimize.Bounds.
-    fixed: names, positions or flags of parameters held at their start, or a dict of values.
-    weights: one per subject; `weight_kind` is "frequency" or "sampling".
-    clusters: one label per subject, for a cluster-robust sandwich.
-    tol: stop once U' G^-1 U / m is below it, the ratio of numerical to statistical error.
-    workers: a count of processes, or an executor; threads for a compiled `loglike`.
-    callback: called with each `Iteration`; returning True stops the run.
-    progress: None shows a display for long runs on a terminal.
-    n_subjects: needed by a compiled `loglike`, which is called for one subject at a time.
-    shards: pieces of data on a Dask `client`; calls are `loglike(params, shard, *args)`.
-    restarts: further runs from dispersed starts, which `seed` selects. The best is returned, and
-        its `maxima` lists the distinct ones found.
+    Parameters
+    ----------
+    loglike : callable
+        `loglike(params, *args)` returns one value for each subject. It may be compiled.
+    start : array or dict
+        The first point; a dict also names the parameters. `params` is always an array.
+    args : tuple
+        Further arguments of `loglike`, `score` and `information`.
+    method : str
+        "auto", "rvs", "bhhh", "marquardt" or "fisher".
+    score : callable, optional
+        `score(params, *args)` returns one row for each subject. By default, finite differences.
+    information : callable, optional
+        `information(params, *args)` returns the summed matrix, for "fisher".
+    penalty : array or callable, optional
+        What to subtract: a matrix P, for params' P params / 2, or a function of the parameters
+        that returns a number or (value, gradient, Hessian).
+    bounds : sequence, dict or scipy.optimize.Bounds, optional
+        (lower, upper) pairs, with None for an open side.
+    fixed : sequence or dict, optional
+        Names, positions or booleans for parameters held at their start, or a dict of values.
+    weights : array, optional
+        One for each subject.
+    eta : float, optional
+        The paper's eta, for "rvs". By default it adapts.
+    tol : float
+        The run stops once U' G^-1 U / m, the ratio of numerical to statistical error, is below
+        it.
+    max_iter : int, optional
+        By default 1,000.
+    workers : int or Executor
+        A count of processes, or of threads for a compiled `loglike`.
+    callback : callable, optional
+        Called with each entry of the history. Returning True stops the run.
+    progress : bool, optional
+        By default, long runs on a terminal show a display.
+    weight_kind : str
+        "frequency" or "sampling".
+    clusters : array, optional
+        One label for each subject, for a cluster-robust sandwich.
+    n_subjects : int, optional
+        Needed by a compiled `loglike`, which is called for one subject at a time.
+    shards, client : optional
+        Pieces of data on a Dask client. Calls are then `loglike(params, shard, *args)`.
+    restarts, seed : int
+        Further runs from dispersed starts, which `seed` selects. The best is returned.
 
-    After Ctrl-C, the KeyboardInterrupt's `result` attribute holds the last iterate.
+    Returns
+    -------
+    Result
+        Check its `converged`: a run that finds no maximum raises nothing.
+
+    Raises
+    ------
+    InputError
+        If an argument is unusable, or the likelihood is not finite at the start.
+    KeyboardInterrupt
+        After Ctrl-C, with the last iterate as its `result`.
     """
     args = args if isinstance(args, tuple) else (args,)
     for name, function in (("score", score), ("information", information)):

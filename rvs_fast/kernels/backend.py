@@ -16,7 +16,18 @@ VARIABLE = "RVS_FAST_SIMD"
 
 
 def instruction_set() -> str:
-    """The instruction set in use: the best available, capped by RVS_FAST_SIMD."""
+    """Names the instruction set in use: the best available, capped by RVS_FAST_SIMD.
+
+    Returns
+    -------
+    str
+        "scalar", "portable", "avx2" or "avx512".
+
+    Raises
+    ------
+    InputError
+        If RVS_FAST_SIMD is none of those.
+    """
     return _capped(os.environ.get(VARIABLE) or INSTRUCTION_SETS[-1])
 
 
@@ -53,7 +64,7 @@ def kernels() -> Any:
 
 
 def latent_kernels() -> Any:
-    """Those of nonlinear and generalised models, which have two builds: _latent_portable.pyi."""
+    """The kernels of nonlinear and generalised models, whose interface is _latent_portable.pyi."""
     return _load("latent", "avx2" if instruction_set().startswith("avx") else "portable")
 
 

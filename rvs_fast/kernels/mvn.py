@@ -41,15 +41,45 @@ def mvn_logprob(
     points: int | None = None,
     threads: int | None = None,
 ) -> Any:
-    """log P(lower < x <= upper) for x ~ N(mean, cov), broadcast over leading axes.
+    """Computes log P(lower < x <= upper) for x ~ N(mean, cov), broadcast over leading axes.
 
-    `rtol` is the probability's relative error, which is the logarithm's absolute error.
-    `seed` is an integer, or one for each box: give different ones to boxes that you will
-    sum, so that their errors cancel. `points` fixes the rule and the variable order in place
-    of `rtol`, which makes the result smooth enough for finite differences.
+    Parameters
+    ----------
+    lower, upper : array
+        The limits, which may be infinite.
+    cov : array
+        A covariance matrix, or a stack of them.
+    mean : array, optional
+        By default zero.
+    rtol : float
+        The probability's relative error, which is the logarithm's absolute error.
+    seed : int or array
+        Give different ones to boxes that you will sum, so that their errors cancel.
+    return_error, return_gradient : bool
+        Whether to return those too.
+    points : int, optional
+        Fixes the rule and the variable order in place of `rtol`, which makes the result smooth
+        enough for finite differences.
+    threads : int, optional
+        By default, every processor.
 
-    Returns the log-probability, followed on request by its error estimate (a bound at about
-    98% confidence) and by a `BoxGradient`.
+    Returns
+    -------
+    logprob : float or ndarray
+    error : float or ndarray
+        On request: a bound at about 98% confidence.
+    gradient : BoxGradient
+        On request: the derivatives in lower, upper, cov and mean.
+
+    Raises
+    ------
+    InputError
+        For NaN, reversed limits, or a covariance that is not symmetric and semidefinite.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `rtol` was not met.
     """
     if not rtol > 0:
         raise InputError(f"rtol must be positive, not {rtol!r}")

@@ -73,7 +73,7 @@ def _chain_table(order: int, lanes: int) -> Floats:
 
 @cache
 def rules_for(n_random: int, has_ar: bool, lanes: int) -> Rules:
-    """From coarse to fine; none where the lattice must do the work."""
+    """A linear model's rules, from coarse to fine; none where the lattice must do the work."""
     if has_ar:
         return () if n_random else tuple((k, _chain_table(k, lanes)) for k in CHAIN_ORDERS)
     return tuple((k, _factor_table(k, n_random, lanes)) for k in FACTOR_ORDERS.get(n_random, ()))

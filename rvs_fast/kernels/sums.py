@@ -14,7 +14,7 @@ VALUES, SCORE, OUTER, CURVATURE, SCORE_ERROR, SQUARED_WEIGHTS = 0, 1, 2, 4, 8, 1
 
 
 class Totals(NamedTuple):
-    """They add up over shards. What was not asked for is empty."""
+    """A pass's sums, which add up over shards. What was not asked for is empty."""
 
     loglike: float
     rule_error: float  # errors that share a sign
@@ -44,7 +44,7 @@ def length(size: int, wanted: int, lanes: int) -> int:
 
 @lru_cache(maxsize=8)
 def _places(size: int, stride: int) -> Integers:
-    """Of the entries of both matrices, of which the kernels fill the lower triangles."""
+    """The places of both matrices' entries, of which the kernels fill the lower triangles."""
     row, column = np.indices((size, size))
     lower = np.maximum(row, column) * stride + np.minimum(row, column)
     return HEAD + 2 * stride + np.stack([lower, lower + size * stride])

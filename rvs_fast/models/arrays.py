@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rvs_fast.data.rows import Origin, Rows, check_bounds, check_finite
+from rvs_fast.engine.objectives.partitions import Local
 from rvs_fast.errors import InputError, listing
-from rvs_fast.mixed.likelihood.evaluator import Local
 from rvs_fast.mixed.likelihood.study import Sample, Study
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.mixed.parameters.scaling import digest

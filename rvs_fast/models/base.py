@@ -58,17 +58,18 @@ class MixedModel:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the parameters, in their order."""
+        """The parameters' names, in their order."""
         return self._study.layout.names
 
     @property
     def counts(self) -> Counts:
-        """Of subjects, and of rows: used, measured, left, right, interval and dropped."""
+        """The numbers of subjects and of rows: used, measured, left, right, interval and
+        dropped."""
         return self._study.counts
 
     @property
     def subjects(self) -> NDArray[Any]:
-        """The labels, sorted, in the order of `loglike` and `score`."""
+        """The subjects' labels, sorted, in the order of `loglike` and `score`."""
         if not self._study.grouped:
             return np.arange(self.counts.rows)
         parts = self._study.likelihood.samples.gather(lambda sample: sample.rows.labels)
@@ -77,12 +78,48 @@ class MixedModel:
     def loglike(
         self, params: ArrayLike | Mapping[str, float], threads: int | None = None
     ) -> Floats:
-        """One value for each subject, without its weight."""
+        """Evaluates the log-likelihood.
+
+        Parameters
+        ----------
+        params : array or dict
+            All the parameters, in the order of `names` or by name.
+        threads : int, optional
+            By default, every processor.
+
+        Returns
+        -------
+        ndarray
+            One value for each of `subjects`, without its weight.
+
+        Raises
+        ------
+        InputError
+            If a parameter is missing or out of its range.
+        """
         log_scale = math.log(self._study.likelihood.scaling.units.response)
         return self._by_subject(Evaluator.subject_values, params, threads, log_scale)
 
     def score(self, params: ArrayLike | Mapping[str, float], threads: int | None = None) -> Floats:
-        """The derivatives of `loglike`, one row for each subject."""
+        """Evaluates the derivatives of `loglike`.
+
+        Parameters
+        ----------
+        params : array or dict
+            All the parameters, in the order of `names` or by name.
+        threads : int, optional
+            By default, every processor.
+
+        Returns
+        -------
+        ndarray
+            A row for each of `subjects`.
+
+        Raises
+        ------
+        InputError
+            If a parameter is missing or out of its range.
+        """
         scores = self._by_subject(Evaluator.subject_scores, params, threads)
         return scores @ np.linalg.inv(self._study.likelihood.scaling.to_natural)
 
@@ -107,8 +144,14 @@ class MixedModel:
         return 1 if threads is None and self._study.sharded else thread_count(threads)
 
     def start_values(self) -> Floats:
-        """For a linear model the paper's: the fit with each censored value replaced by its
-        limit."""
+        """Computes starting values. A linear model's are the paper's: the fit with each censored
+        value replaced by its limit.
+
+        Returns
+        -------
+        ndarray
+            In the order of `names`.
+        """
         likelihood = self._study.likelihood
         place = estimation.starting_point(
             likelihood, ModelCoordinates(likelihood.scaling), self._threads(None), 1e-4
@@ -150,12 +193,41 @@ class MixedModel:
         callback: Callable[[Iteration], Any] | None = None,
         progress: bool | None = None,
     ) -> Fit:
-        """Maximum likelihood or, for a linear model, REML.
+        """Fits by maximum likelihood or, for a linear model, by REML.
 
-        scores: "analytic" (as "auto") or "differences".
-        fixed: parameters to hold, by name, as in {"var(residual)": 0}.
-        start: all the parameters, or some by name.
-        The rest are as in `maximize`. Results do not depend on `threads`.
+        Parameters
+        ----------
+        method : str
+            "auto", "rvs", "bhhh" or "marquardt".
+        scores : str
+            "analytic", which "auto" is, or "differences".
+        tol : float
+            The stopping rule's threshold, as in `maximize`.
+        threads : int, optional
+            By default, every processor. Results do not depend on it.
+        reml : bool
+            Whether to use restricted maximum likelihood.
+        fixed : dict, optional
+            Parameters to hold, as in {"var(residual)": 0}.
+        start : array or dict, optional
+            All the parameters, or some by name.
+        max_iter, callback, progress : optional
+            As in `maximize`.
+
+        Returns
+        -------
+        Fit
+            Check its `converged`: a run that finds no maximum raises nothing.
+
+        Raises
+        ------
+        InputError
+            If an argument is unusable, or the likelihood is zero at the start.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the integrals fell short of the stated accuracy.
         """
         check_choice("method", method, ("auto", "rvs", "bhhh", "marquardt"))
         check_choice("scores", scores, ("auto", "analytic", "differences"))

@@ -34,12 +34,19 @@ PLOTS = ("trajectories", "means", "covariance", "residuals", "censoring", "vpc",
 
 
 class Fit(Tabulated):
-    """A `Result` with a mixed model's own analyses.
+    """A mixed model's fit: a `Result` with the model's own analyses.
 
-    Values are on the scale of the formula's response. Per-row output has the input's order and
-    index, with NaN for rows that were not used; from a cluster it is a Dask frame.
-    `integration_error` estimates the error of `loglike`. `accuracy_warning` is None unless the
-    integrals fell short of what the fit needed.
+    Values are on the scale of the formula's response. Output for each row has the input's order
+    and index, with NaN for rows that were not used; from a cluster it is a Dask frame.
+
+    Attributes
+    ----------
+    reml : bool
+        Whether it is by restricted maximum likelihood.
+    integration_error : float
+        An estimate of the error in `loglike`.
+    accuracy_warning : str or None
+        Set only if the integrals fell short of what the fit needed.
     """
 
     def __init__(
@@ -85,12 +92,13 @@ class Fit(Tabulated):
 
     @property
     def formula(self) -> str | None:
-        """As it was given; None for a model from arrays."""
+        """The formula as it was given; None for a model from arrays."""
         return self._study.formula
 
     @property
     def counts(self) -> Counts:
-        """Of subjects, and of rows: used, measured, left, right, interval and dropped."""
+        """The numbers of subjects and of rows: used, measured, left, right, interval and
+        dropped."""
         return self._study.counts
 
     def _from_samples(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -105,11 +113,32 @@ class Fit(Tabulated):
         kind: str | None = None,
         df: str | None = None,
     ) -> "pd.DataFrame":
-        """Columns mean, se, lower and upper, for new rows or those fitted.
+        """Predicts new rows, or those that were fitted.
 
-        by: "population", at random effects of zero, or "subject", given that subject's fitted data.
-        interval: "confidence" for the mean, or "prediction" for a new, uncensored measurement.
-        A model from arrays takes a dict with X and, as needed, groups, Z, time and residual_by.
+        Parameters
+        ----------
+        data : frame, dict or path, optional
+            The new rows. A model from arrays takes a dict with X and, as needed, groups, Z, time
+            and residual_by.
+        by : str
+            "population", at random effects of zero, or "subject", given that subject's fitted
+            data.
+        interval : str
+            "confidence" for the mean, or "prediction" for a new, uncensored measurement.
+        level : float
+            The confidence level.
+        kind, df : str, optional
+            The covariance and the degrees of freedom, as in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            Columns mean, se, lower and upper.
+
+        Raises
+        ------
+        InputError
+            If a column is missing, or a level or a subject was not in the fitted data.
         """
         check_choice("by", by, ("population", "subject"))
         check_choice("interval", interval, ("confidence", "prediction"))
@@ -137,36 +166,111 @@ class Fit(Tabulated):
         return request.new(data, sample)
 
     def random_effects(self) -> "pd.DataFrame":
-        """Each subject's conditional means, then their standard deviations as sd(name). With
-        nesting there is a row for each inner group, which repeats its outer group's."""
+        """Each subject's random effects, given its data.
+
+        Returns
+        -------
+        DataFrame
+            The conditional means, then their standard deviations as sd(name). With nesting there
+            is a row for each inner group, which repeats its outer group's.
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows, or the model has no random effects.
+        """
         if not self._study.layout.n_random:
             raise InputError("the model has no random effects")
         return self._from_samples(fitted_model.effects_frame, self._fitted_model)
 
     def subject_parameters(self) -> "pd.DataFrame":
-        """A nonlinear model's parameters for each subject: its covariates' part, at its first row,
-        plus its random effect's conditional mean."""
+        """A nonlinear model's parameters for each subject.
+
+        Returns
+        -------
+        DataFrame
+            The covariates' part, at the subject's first row, plus the random effect's
+            conditional mean.
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows, or the model is not nonlinear.
+        """
         return self._from_samples(fitted_model.parameters_frame, self._fitted_model)
 
     def ar_path(self) -> "pd.DataFrame":
-        """The ar() or dec() process at each row: its conditional mean and sd."""
+        """The ar() or dec() process at each row.
+
+        Returns
+        -------
+        DataFrame
+            Its conditional mean and sd.
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows, or the model has no such term.
+        """
         if self._study.layout.process is None or self._study.layout.process.over_visits:
             raise InputError("the model has no ar() term")
         return self._from_samples(fitted_model.path_frame, self._fitted_model)
 
     def conditional_means(self) -> "pd.DataFrame":
-        """Each row's limits, and its mean and sd given all of its subject's data."""
+        """Each row's true value, given all of its subject's data.
+
+        Returns
+        -------
+        DataFrame
+            The row's limits, lower and upper, and its mean and sd.
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows.
+        """
         return self._from_samples(fitted_model.hidden_frame, self._fitted_model)
 
     def residuals(self, seed: int = 0) -> "pd.Series":
-        """Independent and standard normal under the model, however many rows are censored.
+        """Residuals that are independent and standard normal under the model, however many rows
+        are censored.
 
-        Censored values are first replaced by a random draw, which `seed` selects.
+        Parameters
+        ----------
+        seed : int
+            Selects the random draws that stand in for censored values.
+
+        Returns
+        -------
+        Series
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows.
         """
         return self._from_samples(fitted_model.residual_frame, self._fitted_model, seed)["residual"]
 
     def simulate(self, n: int = 1, seed: Any = 0) -> "pd.DataFrame":
-        """`n` columns of uncensored responses for the fitted rows, with new subjects' effects."""
+        """Draws uncensored responses for the fitted rows, with new subjects' effects.
+
+        Parameters
+        ----------
+        n : int
+            The number of samples.
+        seed : int or Generator
+            Selects them.
+
+        Returns
+        -------
+        DataFrame
+            A column for each sample.
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows.
+        """
         sample, rng, source = self._study.sample, np.random.default_rng(seed), self._fitted_model
         rows = sample.full_rows()
         return sample.origin.spread(
@@ -181,8 +285,31 @@ class Fit(Tabulated):
         workers: int | Executor | None = None,
         progress: bool | None = None,
     ) -> "pd.DataFrame":
-        """Percentile intervals from refits to resampled subjects: term, estimate, se, lower,
-        upper, and the number of refits that converged."""
+        """Percentile intervals from refits to resampled subjects.
+
+        Parameters
+        ----------
+        n : int
+            The number of refits.
+        level : float
+            The confidence level.
+        seed : int
+            Selects the samples.
+        workers : int or Executor, optional
+            By default, every processor once the job proves long.
+        progress : bool, optional
+            By default, a long job on a terminal shows a display.
+
+        Returns
+        -------
+        DataFrame
+            Columns term, estimate, se, lower, upper, and the number of refits that converged.
+
+        Raises
+        ------
+        InputError
+            If the fit was saved without its rows, or the refits do not converge.
+        """
         import pandas as pd
 
         check_level(level)
@@ -205,7 +332,25 @@ class Fit(Tabulated):
         return pd.DataFrame({"term": self.names, **columns, "refits": len(draws)})
 
     def profile_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
-        """The values that a likelihood-ratio test would not reject."""
+        """The values of a parameter that a likelihood-ratio test would not reject.
+
+        Parameters
+        ----------
+        name : str or int
+            The parameter, or its position.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+
+        Raises
+        ------
+        InputError
+            If the parameter is held, or is a fixed effect under REML, or the fit did not
+            converge.
+        """
         if self.reml and self._index(name) < self._study.layout.n_fixed:
             raise InputError(
                 "REML's likelihood says nothing of a fixed effect; use conf_int, or refit "
@@ -214,9 +359,27 @@ class Fit(Tabulated):
         return super().profile_interval(name, level)
 
     def lr_test(self, other: Estimates) -> HypothesisTest:
-        """Likelihood-ratio test of nested fits. Where the smaller sets variances to zero, the
-        reference is the equal mixture of chi-squared on df - 1 and df: exact for one random
-        effect, and conservative for more."""
+        """The likelihood-ratio test of nested fits.
+
+        Where the smaller sets variances to zero, the reference is the equal mixture of
+        chi-squared on df - 1 and df. That is exact for one random effect, and conservative for
+        more.
+
+        Parameters
+        ----------
+        other : Fit
+            One that is nested in this, or the reverse.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its df and the pvalue.
+
+        Raises
+        ------
+        InputError
+            If the models are not nested, their data differ, or either did not converge.
+        """
         if not isinstance(other, Fit):
             return super().lr_test(other)
         pair = sorted([self, other], key=lambda fit: fit.edf)
@@ -257,10 +420,26 @@ class Fit(Tabulated):
     def plot(
         self, kind: str = "trajectories", time: str | None = None, subjects: Any = None
     ) -> "Figure":
-        """A Matplotlib figure: "trajectories", "means", "covariance", "residuals", "censoring",
-        "vpc" or "convergence".
+        """Draws one view of the fit.
 
-        `time` names the covariate for the horizontal axis, and `subjects` those to show.
+        Parameters
+        ----------
+        kind : str
+            "trajectories", "means", "covariance", "residuals", "censoring", "vpc" or
+            "convergence".
+        time : str, optional
+            The covariate for the horizontal axis.
+        subjects : list, optional
+            Those whose trajectories to show.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If this model or these rows have no such plot.
         """
         from rvs_fast.output.plots import draw
 
@@ -278,7 +457,21 @@ class Fit(Tabulated):
     ) -> None:
         """Writes the summary, tables and plots as one self-contained HTML page.
 
-        tables: by title. By default, the type III tests and the arms' differences over time.
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        time : str, optional
+            The covariate for the horizontal axes.
+        kind, df : str, optional
+            The covariance and the degrees of freedom, as in `summary`.
+        tables : dict of DataFrame, optional
+            By title. By default, the type III tests and the arms' differences over time.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, or `time` is unknown.
         """
         from rvs_fast.output.report import write_report
 
@@ -319,8 +512,21 @@ class Fit(Tabulated):
         return tables
 
     def save(self, path: str | os.PathLike[str], include_data: bool = True) -> None:
-        """Writes versioned JSON for `load`. Without the data, only tables and population
-        predictions work."""
+        """Writes the fit as JSON for `load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced whole or not at all.
+        include_data : bool
+            Without the rows and the subjects' labels, only tables and population predictions
+            work.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         from rvs_fast.output.saved_fits import save_fit
 
         if self._study.stored is not None:

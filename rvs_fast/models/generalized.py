@@ -40,14 +40,30 @@ LINKS = {
 class GeneralizedMM(MixedModel):
     """A mixed model for a response that is not normal, by its exact likelihood.
 
-    formula: as for `CensoredLMM`, with one grouping and up to eight random effects.
-    family: "binomial", "poisson", "negative_binomial", "ordinal" or "student".
-    link: "logit" (the default), "probit" or, for a binomial response, "cloglog".
-    trials: a column or a number, where the response counts successes. R's
-        `cbind(successes, failures) ~ ...` works too.
-    levels: the categories from lowest to highest, or the failure and then the success.
-    df: fixes Student's degrees of freedom, which are otherwise estimated.
-    options: as for `CensoredLMM`. Counts and Student responses may be censored.
+    Parameters
+    ----------
+    formula : str
+        As for `CensoredLMM`, with one grouping and up to eight random effects.
+    data : frame, dict or path
+        As for `CensoredLMM`.
+    family : str
+        "binomial", "poisson", "negative_binomial", "ordinal" or "student".
+    link : str, optional
+        "logit" (the default), "probit" or, for a binomial response, "cloglog".
+    trials : str or int, optional
+        A column or a number, where the response counts successes. R's `cbind(successes,
+        failures) ~ ...` works too.
+    levels : list, optional
+        The categories from lowest to highest, or the failure and then the success.
+    df : float, optional
+        Fixes Student's degrees of freedom, which are otherwise estimated.
+    **options
+        As for `CensoredLMM`. Counts and Student responses may be censored.
+
+    Raises
+    ------
+    InputError
+        If the formula or the data cannot be used, or do not suit the family.
     """
 
     def __init__(

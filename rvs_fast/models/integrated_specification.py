@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.errors import InputError
 from rvs_fast.limits import MAX_INTEGRATED_EFFECTS
 from rvs_fast.mixed.analysis.fitted_integrated import FittedIntegratedModel, IntegratedPrediction
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
 from rvs_fast.mixed.likelihood.integrated import IntegratedLikelihood
-from rvs_fast.mixed.likelihood.study import Likelihood
+from rvs_fast.mixed.likelihood.study import Likelihood, Sample
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.mixed.parameters.scaling import Digest, Scaling
 from rvs_fast.mixed.structures.effects import Effects
@@ -45,7 +46,7 @@ class IntegratedSpecification(Specification):
         return Layout(fixed_names, effects, None, self.response.family.parts)
 
     def likelihood(
-        self, samples: Any, scaling: Scaling, digest: Digest, sampled: bool
+        self, samples: Partitions[Sample], scaling: Scaling, digest: Digest, sampled: bool
     ) -> Likelihood:
         found = IntegratedLikelihood(samples, scaling, digest, sampled, self.response)
         found.own_start  # noqa: B018  (refuses an empty category now, and not at the fit)

@@ -13,19 +13,40 @@ from rvs_fast.models.specification import Specification
 class CensoredLMM(MixedModel):
     """A linear mixed model whose response may be censored.
 
-    formula: such as "log10(rna) ~ t * arm + (1 + t | id)" or "y ~ arm * visit + us(visit | id)".
-        It is code: never take one from someone you do not trust.
-    data: a pandas, Polars or Dask frame, a dict of arrays, or a file's path.
-    left, right: a mask, a column or an expression; on these rows the response is the limit.
-    lloq, uloq: a number or a column, on the response column's own scale; values at or beyond
-        it are censored there. Results written as "<50" need none of these.
-    convention, cens, limit: another tool's coding ("nonmem", "monolix", "nlmixr2", "brms" or
-        "interval2"), its column of codes, and an interval's other end. With `left` or `right`,
-        `limit` is the flagged rows' limit.
-    residual_by: a column whose groups each get their own residual variance or matrix.
-    client: a Dask client, to read Parquet files in shards.
-    options: where, censored, carry, weights and weight_kind; decimal, recode, units, case,
-        time_unit, time_origin and dayfirst; and those of `read_table`. docs/data.md explains each.
+    Parameters
+    ----------
+    formula : str
+        Such as "log10(rna) ~ t * arm + (1 + t | id)" or "y ~ arm * visit + us(visit | id)". It
+        is code: never take one from someone you do not trust.
+    data : frame, dict or path
+        A pandas, Polars or Dask frame, a dict of arrays, or a file.
+    left, right : array or str, optional
+        A mask, a column or an expression. On these rows the response is the limit.
+    lloq, uloq : float or str, optional
+        A number or a column, on the response column's own scale. Values at or beyond it are
+        censored there. Results written as "<50" need none of these.
+    convention, cens, limit : optional
+        Another tool's coding ("nonmem", "monolix", "nlmixr2", "brms" or "interval2"), its column
+        of codes, and an interval's other end. With `left` or `right`, `limit` is the flagged
+        rows' limit.
+    residual_by : str, optional
+        A column whose groups each get their own residual variance or matrix.
+    client : dask.distributed.Client, optional
+        Reads Parquet files in shards.
+    **options
+        where, censored, carry, weights and weight_kind; decimal, recode, units, case, time_unit,
+        time_origin and dayfirst; and those of `read_table`. The manual's page on data explains
+        each.
+
+    Raises
+    ------
+    InputError
+        If the formula or the data cannot be used. It names the row or column.
+
+    Warns
+    -----
+    DataWarning
+        If the data may not mean what the call takes them to.
     """
 
     def __init__(
@@ -66,7 +87,32 @@ class CensoredLMM(MixedModel):
         independent: bool = False,
         residual_by: ArrayLike | None = None,
     ) -> Self:
-        """lower == upper is a measured value, an infinite end is open; `time` adds an AR term."""
+        """Builds the model from arrays, without pandas.
+
+        Parameters
+        ----------
+        lower, upper : array
+            Each row's limits. Equal ones are a measured value, and an infinite one is open.
+        X, Z : array
+            The designs of the fixed and the random effects.
+        groups : array
+            Each row's subject.
+        time : array, optional
+            Each row's time, which adds an AR term.
+        independent : bool
+            Whether the random effects are uncorrelated.
+        residual_by : array, optional
+            Groups that each get their own residual variance.
+
+        Returns
+        -------
+        CensoredLMM
+
+        Raises
+        ------
+        InputError
+            If shapes differ, a value is missing, or limits are reversed.
+        """
         model = cls.__new__(cls)
         model._specification = Specification()
         rows, layout = rows_from_arrays(lower, upper, X, groups, Z, time, residual_by, independent)

@@ -22,8 +22,22 @@ from rvs_fast.output import migration, saved_fits
 def load(path: str | os.PathLike[str], trust_formula: bool = False) -> Any:
     """Reads what `save` wrote, in this or any earlier release. No code from the file is run.
 
-    Predicting evaluates the stored formula, so a file is refused if that is more than
-    arithmetic on columns and the usual functions, unless you pass `trust_formula=True`.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    trust_formula : bool
+        Predicting evaluates the stored formula. So one that is more than arithmetic on columns
+        and the usual functions is refused, unless this is True.
+
+    Returns
+    -------
+    Fit or Result
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, damaged, untrusted or from a later release.
     """
     record = saving.read_record(
         path, {saving.FORMAT: saving.VERSION, saved_fits.FORMAT: saved_fits.VERSION}

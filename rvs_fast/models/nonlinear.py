@@ -14,6 +14,7 @@ from rvs_fast.errors import InputError, check_choice, listing, unknown
 from rvs_fast.mixed.equations.system import System, read_system
 from rvs_fast.mixed.families.continuous import ERRORS, Continuous, Errors
 from rvs_fast.mixed.likelihood.curves import NonlinearMean, Response
+from rvs_fast.mixed.likelihood.study import Sample
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.mixed.parameters.scaling import Digest, Scaling, scaling_by_blocks
 from rvs_fast.mixed.structures.effects import Effects
@@ -111,7 +112,7 @@ class NonlinearSpecification(IntegratedSpecification):
                 raise InputError(f"the start of {name} is {value}")
 
     def _effects(self) -> tuple[Effects, str | None]:
-        """And their grouping."""
+        """The random effects and their grouping."""
         text = self.random if "(" in self.random or not self.random else f"({self.random})"
         terms, names, blocks = re.findall(RANDOM_TERM, text), list[str](), list[int]()
         groupings = {grouping.strip() for *_, grouping in terms}
@@ -226,7 +227,7 @@ class NonlinearSpecification(IntegratedSpecification):
             records=records and records._replace(fixed=records.fixed[:, picks]),
         )
 
-    def new_rows(self, schema: "Schema", data: Any, needs: Any, sample: Any) -> Any:
+    def new_rows(self, schema: "Schema", data: Any, needs: Any, sample: Sample | None) -> Any:
         from rvs_fast.mixed.equations.dose_records import borrowed_doses, without_doses
 
         whole, has_states = schema.table(data), bool(self.response.nonlinear.system.states)
@@ -236,7 +237,9 @@ class NonlinearSpecification(IntegratedSpecification):
         used[chosen] = True if origin.used is None else origin.used
         rows = self.rows(rows, Source(schema, whole, used, table.name_rows))
         if has_states and self.convention and whole.optional("AMT", "AMOUNT") is None:
-            rows = replace(rows, records=borrowed_doses(rows, sample, schema))
+            rows = replace(
+                rows, records=borrowed_doses(rows, sample.rows if sample else None, schema)
+            )
         return rows, replace(origin, index=whole.frame.index, used=None if used.all() else used)
 
     def restored(self, rows: Rows, schema: "Schema | None") -> Rows:
@@ -255,7 +258,7 @@ class NonlinearSpecification(IntegratedSpecification):
         )
 
 
-def _check_start(sample: Any, specification: NonlinearSpecification, layout: Layout) -> None:
+def _check_start(sample: Sample, specification: NonlinearSpecification, layout: Layout) -> None:
     rows, params = sample.full_rows(), np.zeros(len(layout.names))
     params[[layout.names.index(name) for name in specification.start]] = list(
         specification.start.values()

@@ -26,7 +26,7 @@ FIGURES = ("estimate", "se", "z", "p", "lower", "upper", "loglike", "rows", "cen
 
 
 class _Quiet(CensoredLMM):
-    """Its warnings go in the table; a filter would reach the caller's other threads."""
+    """A model whose warnings go in the table; a filter would reach the caller's other threads."""
 
     def _warn(self, messages: Any, category: type[Warning]) -> None:
         pass
@@ -85,12 +85,38 @@ def fit_many(
     progress: bool | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fits `CensoredLMM` once for each outcome column, and returns one tidy frame.
+    """Fits `CensoredLMM` once for each of many outcomes.
 
-    "{outcome}" stands for the column in the formula, as in "log({outcome}) ~ t + (1 | id)", and
-    in options, as in left="{outcome}_blq". A censoring option may also be a dict by outcome.
-    An outcome that fails gets one row with its message. `workers` None uses every processor
-    once the job proves long.
+    Parameters
+    ----------
+    formula : str
+        With "{outcome}" for the column, as in "log({outcome}) ~ t + (1 | id)".
+    data : frame, dict or path
+        With a column for each outcome.
+    outcomes : list of str
+        Those columns.
+    level, kind, df : optional
+        As in `Fit.to_frame`.
+    reml, fixed : optional
+        As in `CensoredLMM.fit`.
+    workers : int or Executor, optional
+        By default, every processor once the job proves long.
+    progress : bool, optional
+        By default, a long job on a terminal shows a display.
+    **options
+        As for `CensoredLMM`. They too may hold "{outcome}", as in left="{outcome}_blq", and a
+        censoring option may be a dict by outcome.
+
+    Returns
+    -------
+    DataFrame
+        A row for each outcome and parameter. An outcome that fails gets one row, with its
+        message.
+
+    Raises
+    ------
+    InputError
+        If the formula or an option is unusable for every outcome.
     """
     if SLOT not in formula or isinstance(outcomes, str) or not len(outcomes):
         raise InputError(f"give a list of outcomes, and a formula with {SLOT} for the response")

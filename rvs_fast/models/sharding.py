@@ -151,7 +151,7 @@ def _distinct(table: Table, names: list[str], groups: tuple[str, ...] = ()) -> p
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """As Dask would: categories that differ between partitions are united."""
+    """Joins frames as Dask would: categories that differ between partitions are united."""
     from dask.dataframe.dispatch import concat
 
     return concat([part for part in parts if len(part)] or parts[:1], ignore_order=False)

@@ -25,10 +25,26 @@ PAPER_PARTS = {
 def simulate_paper(
     model: str = "ar", n_subjects: int = 100, limit: float = 2.0, seed: Any = 0
 ) -> "pd.DataFrame":
-    """A sample from the paper's "ar" or "re" model, with columns id, t, x, y and cens.
+    """Draws a sample from one of the paper's designs.
 
-    Where cens is 1, y is the limit. Fit it with left="cens" and the formula
-    "y ~ t * x + ar(t | id)" or "y ~ t * x + (1 + t | id)".
+    Fit it with left="cens", and the formula "y ~ t * x + ar(t | id)" or "y ~ t * x + (1 + t |
+    id)".
+
+    Parameters
+    ----------
+    model : str
+        "ar" or "re".
+    n_subjects : int
+        Each has 5 to 11 visits.
+    limit : float
+        The limit of detection.
+    seed : int or Generator
+        Selects the sample.
+
+    Returns
+    -------
+    DataFrame
+        Columns id, t, x, y and cens. Where cens is 1, y is the limit.
     """
     import pandas as pd
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvs_fast.data.rows import Origin, Rows
+from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.errors import InputError, unknown
 from rvs_fast.mixed.analysis.fitted_linear import FittedLinearModel
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
 from rvs_fast.mixed.analysis.prediction import Prediction
 from rvs_fast.mixed.likelihood.linear import LinearLikelihood
-from rvs_fast.mixed.likelihood.study import Likelihood
+from rvs_fast.mixed.likelihood.study import Likelihood, Sample
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.mixed.parameters.scaling import Digest, Scaling, make_scaling
 from rvs_fast.mixed.structures import PROCESSES
@@ -34,7 +35,7 @@ class Source(NamedTuple):
 
 
 class Specification:
-    """The linear model's, which the others refine. Immutable."""
+    """All that sets a kind of model apart. This is the linear model's, which the others refine."""
 
     kind, title = "linear", "Linear mixed model with censoring"
     response: Any = None  # as in a Study
@@ -70,7 +71,7 @@ class Specification:
         return replace(request, over_visits=over_visits)
 
     def settled(self, schema: "Schema") -> Self:
-        """With whatever it takes from the schema."""
+        """A copy with whatever it takes from the schema."""
         return self
 
     def layout(self, schema: "Schema") -> Layout:
@@ -86,19 +87,22 @@ class Specification:
         """Checked, and in the form that the likelihood takes."""
         return rows
 
-    def new_rows(self, schema: "Schema", data: Any, needs: Any, sample: Any) -> tuple[Rows, Origin]:
-        """For a prediction, which `needs` the random effects, the subjects and the noise or not."""
+    def new_rows(
+        self, schema: "Schema", data: Any, needs: Any, sample: Sample | None
+    ) -> tuple[Rows, Origin]:
+        """Reads rows for a prediction, which `needs` the random effects, the subjects and the
+        noise or not."""
         return schema.covariates(schema.table(data), *needs)
 
     def restored(self, rows: Rows, schema: "Schema | None") -> Rows:
-        """A saved fit's."""
+        """Checks and completes a saved fit's rows."""
         return replace(rows, records=None)
 
     def scaling(self, layout: Layout, digest: Digest) -> Scaling:
         return make_scaling(layout, digest)
 
     def likelihood(
-        self, samples: Any, scaling: Scaling, digest: Digest, sampled: bool
+        self, samples: Partitions[Sample], scaling: Scaling, digest: Digest, sampled: bool
     ) -> Likelihood:
         return LinearLikelihood(samples, scaling, digest, sampled)
 
@@ -111,7 +115,7 @@ class Specification:
         return response_scale(schema)
 
     def record(self) -> dict[str, Any]:
-        """For a saved fit."""
+        """Its options, for a saved fit."""
         return {"kind": self.kind, **{key: getattr(self, key) for key in self.saved_keys}}
 
 

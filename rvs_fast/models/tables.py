@@ -31,9 +31,7 @@ Names = str | Sequence[str] | None
 
 
 class Tabulated(Result):
-    """`df` is "satterthwaite", "kenward-roger" (SAS's), "kenward-roger-expected" (pbkrtest's) or
-    "normal". None is Satterthwaite's, or the normal distribution with the scores or the sandwich.
-    `kind` may also be "cr2"."""
+    """The part of a fit that tabulates its estimates."""
 
     reml: bool
     integration_error: float
@@ -161,8 +159,22 @@ class Tabulated(Result):
     def conf_int(
         self, level: float = 0.95, kind: str | None = None, df: str | None = None
     ) -> Floats:
-        """A row for each parameter: t intervals for the fixed effects, and for the rest ones that
-        stay in their range. With df="normal", all are Wald's."""
+        """Confidence intervals: t intervals for the fixed effects, and for the rest ones that
+        stay in their range.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind, df : str, optional
+            The covariance and the degrees of freedom, as in `summary`. With df="normal", all
+            intervals are Wald's.
+
+        Returns
+        -------
+        ndarray
+            A row of lower and upper ends for each parameter.
+        """
         self.cov(kind)  # warns if there are no standard errors
         columns = self._figures(level, kind, df)
         return np.column_stack([columns["lower"], columns["upper"]])
@@ -170,13 +182,32 @@ class Tabulated(Result):
     def to_frame(
         self, level: float = 0.95, kind: str | None = None, df: str | None = None
     ) -> "pd.DataFrame":
-        """A tidy table: term, estimate, se, z (the estimate over se), p, lower, upper, df."""
+        """The estimates as a tidy table.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind, df : str, optional
+            The covariance and the degrees of freedom, as in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            Columns term, estimate, se, z (the estimate over se), p, lower, upper and df.
+        """
         import pandas as pd
 
         return pd.DataFrame({"term": self.names, **self._figures(level, kind, df)})
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that are valid JSON; None stands for NaN."""
+        """The fit as plain values.
+
+        Returns
+        -------
+        dict
+            Valid as JSON; None stands for NaN.
+        """
         figures = self._figures(0.95, None, None)
         return super().to_dict() | {
             "formula": self._study.formula,
@@ -187,7 +218,13 @@ class Tabulated(Result):
         }
 
     def covariance_matrices(self) -> "dict[str, pd.DataFrame]":
-        """The random effects' covariance and that over visits, by their titles in the summary."""
+        """The random effects' covariance, and that over visits.
+
+        Returns
+        -------
+        dict of DataFrame
+            By their titles in the summary.
+        """
         import pandas as pd
 
         return {
@@ -196,8 +233,20 @@ class Tabulated(Result):
         }
 
     def correlations(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
-        """Those in `covariance_matrices`, with intervals by Fisher's z: matrix, term, estimate, se,
-        lower, upper."""
+        """The correlations in `covariance_matrices`, with intervals by Fisher's z.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance, as in `cov`.
+
+        Returns
+        -------
+        DataFrame
+            Columns matrix, term, estimate, se, lower and upper.
+        """
         import pandas as pd
 
         layout = self._study.layout
@@ -283,7 +332,29 @@ class Tabulated(Result):
     def summary(
         self, level: float = 0.95, kind: str | None = None, df: str | None = None
     ) -> Summary:
-        """Text, which a notebook shows as tables."""
+        """The estimates, the verdict and any notes.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance: "hessian", "scores", "sandwich" or "cr2". By default the Hessian's,
+            or the sandwich with sampling weights.
+        df : str, optional
+            "satterthwaite", "kenward-roger" (SAS's), "kenward-roger-expected" (pbkrtest's) or
+            "normal". By default Satterthwaite's, or "normal" with the scores or the sandwich.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+
+        Raises
+        ------
+        InputError
+            If `kind` or `df` has no meaning for this fit.
+        """
         columns = self._figures(level, kind, df)
         p = self._study.layout.n_fixed
         name = self._degrees(kind, df)[0]

@@ -157,7 +157,7 @@ def _terms_by_name(request: DataRequest, names: list[str]) -> list[int]:
 
 
 def restore_layout(record: dict[str, Any]) -> Layout:
-    """Of a model from arrays."""
+    """Rebuilds the layout of a model from arrays."""
     fixed, random, groups = (
         tuple(map(str, record[key])) for key in ("fixed_names", "random_names", "noise_names")
     )

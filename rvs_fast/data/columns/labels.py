@@ -22,7 +22,8 @@ def folded(label: str) -> str:
 
 
 def categories(table: Table, column: pd.Series) -> pd.Categorical:
-    """With the levels that were learnt, then any new ones. Labels match by their text."""
+    """The column as a category, with the levels that were learnt, then any new ones. Labels
+    match by their text."""
     own = _labels(table, column)
     levels = list(table.once("levels", column, own.categories.tolist))
     if list(map(repr, levels)) == list(map(repr, own.categories.tolist())):
@@ -41,7 +42,8 @@ def categories(table: Table, column: pd.Series) -> pd.Categorical:
 
 
 def subjects(table: Table, column: pd.Series) -> pd.Categorical:
-    """Only their type is learnt: there may be millions, and they may be confidential."""
+    """The column as subjects' labels. only their type is learnt: there may be millions, and they
+    may be confidential."""
     own = _labels(table, column)
     is_text = own.categories.dtype.kind not in "biuf"
     if table.once("text labels", column, lambda: is_text) and not is_text:
@@ -50,7 +52,8 @@ def subjects(table: Table, column: pd.Series) -> pd.Categorical:
 
 
 def visit_order(column: pd.Series, levels: Sequence[Any]) -> list[Any]:
-    """That of numbers or of ordered categories; otherwise "Week 2" comes before "Week 10"."""
+    """The visits in order: that of numbers or ordered categories, or else "Week 2" before "Week
+    10"."""
     chosen = isinstance(column.dtype, pd.CategoricalDtype) and (
         column.cat.ordered or not column.cat.categories.astype(str).is_monotonic_increasing
     )
@@ -64,7 +67,8 @@ def visit_order(column: pd.Series, levels: Sequence[Any]) -> list[Any]:
 
 
 def _labels(table: Table, column: pd.Series) -> pd.Categorical:
-    """Sorted, or in a categorical column's own order. "01" and "1" stay apart."""
+    """The column's labels, sorted, or in a categorical column's own order. "01" and "1" stay
+    apart."""
     if table.is_numeric(column):
         codes, distinct = pd.factorize(column, sort=True)
         return pd.Categorical.from_codes(codes, _whole(np.asarray(distinct)), validate=False)
@@ -108,7 +112,8 @@ def _settle_case(table: Table, column: pd.Series, texts: list[str | None]) -> li
 
 
 def report_case(table: Table, column: pd.Series, clashes: list[str]) -> None:
-    """In a file they are typing; in a frame someone may have meant them."""
+    """Reports labels that differ only in case. In a file they are slips; in a frame someone may
+    have meant them."""
     if table.reading.case is None and clashes:
         table.refuse(column, clashes * table.from_file, CASE_FAULT, CASE_CURE)
         table.warnings[f"case {column.name}"] = (

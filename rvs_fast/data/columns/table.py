@@ -177,7 +177,7 @@ class Table:
         return Cells([*values, None], np.where(codes < 0, len(values), codes))
 
     def is_numeric(self, column: pd.Series) -> bool:
-        """And left alone by `recode`."""
+        """Whether the column holds numbers that `recode` leaves alone."""
         if not (types.is_numeric_dtype(column) and not types.is_complex_dtype(column)):
             return False
         if not self.reading.recode:

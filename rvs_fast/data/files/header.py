@@ -41,7 +41,8 @@ class Lines(NamedTuple):
 
 
 class Column(NamedTuple):
-    """With one string for equal cells, which saves most of a large file's time and memory."""
+    """A column of cells, with one string for equal cells, which saves most of a large file's
+    time and memory."""
 
     cells: Any
     codes: Integers  # the rows' places among them
@@ -232,7 +233,8 @@ def _check_summaries(frame: pd.DataFrame) -> None:
 
 
 def _subtotals(frame: pd.DataFrame, column: pd.Series) -> dict[int, str]:
-    """Such as "P01 Average" under the rows of P01, or "Mean" with other cells left empty."""
+    """Finds rows of subtotals, such as "P01 Average" under the rows of P01, or "Mean" with other
+    cells left empty."""
     distinct = getattr(column.array, "categories", column).unique().tolist()
     words = "\n".join(map(str, distinct)).lower()
     if not any(word in words for word in SUMMARY_STEMS):

@@ -55,12 +55,32 @@ def read_table(
     sheet: str | int | None = None,
     header_line: int | None = None,
 ) -> pd.DataFrame:
-    """Reads delimited text, a workbook, Parquet, or a file of SAS, Stata, SPSS or R, from a path,
-    an open file or "-" for standard input.
+    """Reads a table from a file, whose format it recognises.
 
-    The options settle what the file leaves open; `sheet` also picks an object in an R file. From
-    text and sheets, the index is the line number, and a column becomes numeric only if that loses
-    nothing: "<50" and "007" stay text.
+    The formats are delimited text, workbooks, Parquet, Feather, CDISC Dataset-JSON and the files
+    of SAS, Stata, SPSS and R. Any may be compressed or zipped.
+
+    Parameters
+    ----------
+    source : str, path or file
+        "-" is standard input.
+    encoding, sep, decimal : str, optional
+        The encoding, the separator and the decimal mark, where the file leaves them open.
+    sheet : str or int, optional
+        A workbook's sheet, an R file's object or an archive's member.
+    header_line : int, optional
+        The line that holds the columns' names.
+
+    Returns
+    -------
+    DataFrame
+        From text and sheets, the index is the line number, and a column is numeric only if that
+        loses nothing: "<50" and "007" stay text.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, too large or ambiguous. It names the line.
     """
     reading = Reading.of({"decimal": decimal})
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the input"
@@ -119,7 +139,7 @@ def _check_size(size: int, limit: int, name: str) -> None:
 
 
 def _with_numbers(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """And with plain objects in the other columns."""
+    """The frame with numbers where they lose nothing, and plain objects elsewhere."""
     columns = {}
     for position, (_, column) in enumerate(frame.items()):
         table = Table(frame, reading)  # what one column shows must not bind a namesake
@@ -154,7 +174,7 @@ def _lossless(table: Table, column: pd.Series, distinct: Any) -> Any:
 
 
 def _numbers(table: Table, column: pd.Series, distinct: Any) -> tuple[Floats, int] | None:
-    """For each distinct cell; and how many different texts have one."""
+    """The number in each distinct cell, and how many different texts have one."""
     if pd.api.types.infer_dtype(distinct) == "string":
         shapes = set("\0".join(distinct).translate(quantities.ALIKE).split("\0"))
         if all(map(SIMPLE_NUMBER[table.attrs.get("decimal") == "."].fullmatch, shapes)):

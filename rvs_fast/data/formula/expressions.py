@@ -83,12 +83,12 @@ class Expression:
 
     @cached_property
     def columns(self) -> tuple[int, ...]:
-        """In order of appearance."""
+        """The columns that it reads, in order of appearance."""
         return tuple(dict.fromkeys(_positions(self.tree)))
 
     @property
     def column(self) -> int | None:
-        """If it is one column and nothing else."""
+        """Its column, if it is one column and nothing else."""
         return self.columns[0] if isinstance(self.tree, ast.Name) and self.columns else None
 
     @property

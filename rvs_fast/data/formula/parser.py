@@ -161,7 +161,7 @@ def split_outside_brackets(text: str, marks: str) -> list[str]:
 
 
 def _grouped(sign: str, term: str, columns: tuple[str, ...]) -> list[Effects | Process]:
-    """Nothing for a fixed term; two for `(terms | outer/inner)`."""
+    """A term's random parts: none for a fixed term, and two for `(terms | outer/inner)`."""
     match = re.fullmatch(r"(\w*)\s*\((.*)\)", term)
     try:
         pieces = split_outside_brackets(match[2], "|") if match else []

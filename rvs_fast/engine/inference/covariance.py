@@ -41,13 +41,14 @@ def small_sample_factor(n: float, m: int) -> float:
 
 
 def _fingerprint(problem: Problem, x: Floats, afresh: bool) -> Floats:
+    """Values that would change if the caller's data did."""
     with np.errstate(all="ignore"):
         values = problem.objective.fingerprint(problem.coordinates.params(x), afresh)
         return np.append(values, problem.penalty_at(x))
 
 
 class Maximum:
-    """The last iterate. Matrices are over the coordinates's coordinates that are inside their bounds."""
+    """The last iterate. Matrices are over the coordinates that are inside their bounds."""
 
     def __init__(self, outcome: Outcome, orthogonal: int = 0) -> None:
         """The first `orthogonal` coordinates are known to be uncorrelated with the rest."""

@@ -33,8 +33,7 @@ class Derived(NamedTuple):
 
 
 class Estimates(ABC):
-    """Immutable. `kind` is "hessian", "scores" or "sandwich"; None is the Hessian, or the
-    sandwich where there are clusters or sampling weights."""
+    """Estimates with their covariance, and the inference that needs no more. Immutable."""
 
     params: Floats
     names: tuple[str, ...]
@@ -75,7 +74,7 @@ class Estimates(ABC):
 
     @abstractmethod
     def _covariance(self, kind: str, small_sample: bool) -> Floats:
-        """With zeros for parameters that are fixed or pinned by a bound."""
+        """The covariance, with zeros for parameters that are fixed or pinned by a bound."""
 
     def _kind(self, kind: str | None) -> str:
         kind = self._default_kind if kind is None else kind
@@ -92,18 +91,64 @@ class Estimates(ABC):
         return np.sqrt(np.abs(self._shown_covariance(kind).diagonal()))
 
     def cov(self, kind: str | None = None, small_sample: bool = False) -> Floats:
-        """`small_sample` multiplies G by n/(n - m). Fixed parameters get 0, and those pinned
-        by a bound NaN; the others' are conditional on both."""
+        """The estimates' covariance matrix.
+
+        Parameters
+        ----------
+        kind : str, optional
+            The covariance: "hessian", "scores" or "sandwich". By default the Hessian's, or the
+            sandwich where there are clusters or sampling weights.
+        small_sample : bool
+            Whether to multiply G by n / (n - m).
+
+        Returns
+        -------
+        ndarray
+            Fixed parameters get 0, and those pinned by a bound NaN; the others' entries are
+            conditional on both.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the matrix to invert is singular.
+        """
         kind = self._kind(kind)
         if np.isnan(self._covariance(kind, small_sample)).any():
             warnings.warn(_singular(kind), AccuracyWarning, stacklevel=2)
         return self._shown_covariance(kind, small_sample)
 
     def se(self, kind: str | None = None, small_sample: bool = False) -> Floats:
+        """The standard errors.
+
+        Parameters
+        ----------
+        kind : str, optional
+            The covariance, as in `cov`.
+        small_sample : bool
+            Whether to multiply G by n / (n - m).
+
+        Returns
+        -------
+        ndarray
+            In the order of `names`.
+        """
         return np.sqrt(np.abs(self.cov(kind, small_sample).diagonal()))
 
     def conf_int(self, level: float = 0.95, kind: str | None = None) -> Floats:
-        """Wald intervals, one row for each parameter."""
+        """Wald intervals.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance, as in `cov`.
+
+        Returns
+        -------
+        ndarray
+            A row of lower and upper ends for each parameter.
+        """
         return self._around(math.sqrt(chi2_quantile(level, 1)) * self.se(kind))
 
     def _around(self, half_widths: Floats) -> Floats:
@@ -112,8 +157,27 @@ class Estimates(ABC):
     def wald_test(
         self, contrast: Any, value: ArrayLike = 0.0, kind: str | None = None
     ) -> HypothesisTest:
-        """Tests contrast @ params == value. A contrast is a name, a dict of name: weight or
-        a vector; a list or matrix of them is tested jointly."""
+        """Tests that contrast @ params == value.
+
+        Parameters
+        ----------
+        contrast : str, dict, array or list of these
+            A name, a dict of name: weight, or a vector. A list or matrix is tested jointly.
+        value : float or array
+            One number, or one for each contrast.
+        kind : str, optional
+            The covariance, as in `cov`.
+
+        Returns
+        -------
+        HypothesisTest
+            The chi-squared statistic, its df and the pvalue.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or the contrasts' covariance is singular.
+        """
         single = isinstance(contrast, str | Mapping) or isinstance(
             contrast[0], int | float | np.number
         )
@@ -140,7 +204,22 @@ class Estimates(ABC):
     def delta_method(
         self, function: Callable[[Floats], ArrayLike], level: float = 0.95, kind: str | None = None
     ) -> Derived:
-        """Estimate, standard error and interval of `function(params)`, a number or an array."""
+        """Estimates a function of the parameters.
+
+        Parameters
+        ----------
+        function : callable
+            Takes the array of parameters, and returns a number or an array.
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance, as in `cov`.
+
+        Returns
+        -------
+        Derived
+            The estimate, se, lower and upper, each of the function's shape.
+        """
         cov = self._covariance(self._kind(kind), False)
         estimate = as_floats(function(self.params.copy()), "the function's result")
         slopes = np.zeros((*estimate.shape, len(cov)))
@@ -160,15 +239,33 @@ class Estimates(ABC):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, 2 edf - 2 loglike."""
         return 2 * self.edf - 2 * self.loglike
 
     @property
     def bic(self) -> float:
-        """With the number of subjects as the sample size."""
+        """Schwarz's criterion, with the number of subjects as the sample size."""
         return math.log(self.n_subjects) * self.edf - 2 * self.loglike
 
     def lr_test(self, other: "Estimates") -> HypothesisTest:
-        """Likelihood-ratio test between this fit and one nested in it, or the reverse."""
+        """The likelihood-ratio test between this result and another.
+
+        Parameters
+        ----------
+        other : Result
+            One that is nested in this, or the reverse.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its df and the pvalue.
+
+        Raises
+        ------
+        InputError
+            If either did not converge, or they cannot be nested, or there are clusters or
+            sampling weights.
+        """
         small, large = sorted([self, other], key=lambda fit: fit.edf)
         if not self._same_data(other):
             raise InputError(
@@ -224,7 +321,7 @@ class Estimates(ABC):
 
     @abstractmethod
     def _hessian_error(self) -> float:
-        """Relative, in the worst direction."""
+        """The Hessian's relative error, in its worst direction."""
 
     def _disagreement(self, hessian: Floats) -> list[str]:
         usable = np.flatnonzero(hessian > 0)
@@ -257,13 +354,32 @@ class Estimates(ABC):
         return ~self.fixed
 
     def to_frame(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
-        """A tidy table: term, estimate, se, z, p, lower, upper."""
+        """The estimates as a tidy table.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance, as in `cov`.
+
+        Returns
+        -------
+        DataFrame
+            Columns term, estimate, se, z, p, lower and upper.
+        """
         import pandas as pd
 
         return pd.DataFrame({"term": self.names, **self._columns(level, self._kind(kind))})
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that are valid JSON; None stands for NaN."""
+        """The result as plain values.
+
+        Returns
+        -------
+        dict
+            Valid as JSON; None stands for NaN.
+        """
         return {
             "names": list(self.names),
             "params": json_ready(self.params),
@@ -281,6 +397,20 @@ class Estimates(ABC):
         return "Maximum likelihood", [("Subjects", f"{self.n_subjects:.10g}")]
 
     def summary(self, level: float = 0.95, kind: str | None = None) -> Summary:
+        """The estimates, the verdict and any notes.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance, as in `cov`.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as tables.
+        """
         kind = self._kind(kind)
         return self._summary(kind, [self._table(self._columns(level, kind), level)])
 

@@ -32,7 +32,7 @@ def chi2_quantile(level: float, df: float) -> float:
 
 
 def t_quantile(level: float, df: Floats) -> Floats:
-    """Two-sided; an infinite df is the normal distribution."""
+    """The two-sided critical value of t; an infinite df gives the normal one."""
     from scipy.special import stdtrit
 
     check_level(level)

@@ -28,7 +28,33 @@ class LocalMaximum(NamedTuple):
 
 
 class Result(Estimates):
-    """`loglike` leaves the penalty out; `penalized_loglike` is what was maximized."""
+    """The outcome of `maximize`, and the inference drawn from it. Immutable.
+
+    Attributes
+    ----------
+    params : ndarray
+        The estimates.
+    names : tuple of str
+        Their names.
+    loglike, penalized_loglike : float
+        The log-likelihood without any penalty, and what was maximized.
+    converged : bool
+        Whether the last point was shown to be a maximum.
+    message : str
+        The verdict, with the cause and cure of a failure.
+    criterion : float
+        The paper's U' G^-1 U / m at the last point.
+    at_bound, fixed : ndarray of bool
+        Which parameters ended at a bound, and which were held.
+    method : str
+        The method that was asked for.
+    n_iter, n_eval, n_subjects : int
+        Counts of iterations, evaluations and subjects.
+    history : tuple
+        Each iteration's number, params, loglike, criterion, step_length and n_eval.
+    maxima : tuple
+        Each distinct maximum's params and loglike, and how many runs ended there.
+    """
 
     history: tuple[Iteration, ...]
     maxima: tuple[LocalMaximum, ...]
@@ -128,7 +154,7 @@ class Result(Estimates):
 
     @property
     def edf(self) -> float:
-        """With a penalty, trace((H + J'')^-1 H); otherwise the number of estimated parameters."""
+        """The number of estimated parameters or, with a penalty, trace((H + J'')^-1 H)."""
 
         def compute() -> float:
             maximum = self._maximum
@@ -150,13 +176,39 @@ class Result(Estimates):
         return self._once("cv_score", compute)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes versioned JSON for `load`: the estimates and their covariances, but not the
-        likelihood or its data."""
+        """Writes the estimates and their covariances as JSON for `load`, without the likelihood.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced whole or not at all.
+
+        Raises
+        ------
+        InputError
+            If it cannot be written.
+        """
         self._complete()
         save_result(vars(self), path)
 
     def score_test(self, params: Any) -> HypothesisTest:
-        """The robust score test that all estimated parameters equal `params`."""
+        """The robust score test that all estimated parameters equal given values.
+
+        Parameters
+        ----------
+        params : array or dict
+            The values.
+
+        Returns
+        -------
+        HypothesisTest
+            The statistic, its df and the pvalue.
+
+        Raises
+        ------
+        InputError
+            If a value is out of bounds, or the scores' variance is singular there.
+        """
         problem = self._maximum.problem()
         reported = parameter_vector(params, self.names, np.where(self.fixed, self.params, np.nan))
         for k in np.flatnonzero(self.fixed & (reported != self.params)):
@@ -180,19 +232,66 @@ class Result(Estimates):
         return chi2_test(statistic, int(kept.sum()))
 
     def in_confidence_region(self, params: Any, level: float = 0.95) -> bool:
-        """Whether `params` lies in the paper's robust region, where the score test accepts."""
+        """Whether a point lies in the paper's robust region, where `score_test` accepts.
+
+        Parameters
+        ----------
+        params : array or dict
+            The point.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        bool
+        """
         test = self.score_test(params)
         return test.statistic <= chi2_quantile(level, test.df)
 
     def score_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
-        """An interval that is robust to misspecification and never forms the Hessian."""
+        """An interval that is robust to misspecification, and never forms the Hessian.
+
+        Parameters
+        ----------
+        name : str or int
+            The parameter, or its position.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+
+        Raises
+        ------
+        InputError
+            If the parameter is fixed or at a bound, or there are too few subjects.
+        """
         index = self._estimated(name)
         if not self._maximum.jacobian[index].any():
             raise InputError(f"{self.names[index]} is at a bound; use profile_interval")
         return intervals.score_interval(self._maximum, index, chi2_quantile(level, 1))
 
     def profile_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
-        """The values that a likelihood-ratio test would not reject."""
+        """The values of a parameter that a likelihood-ratio test would not reject.
+
+        Parameters
+        ----------
+        name : str or int
+            The parameter, or its position.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+
+        Raises
+        ------
+        InputError
+            If the parameter is fixed, the run did not converge, or there are clusters or
+            sampling weights.
+        """
         index = self._estimated(name)
         if not self.converged or self._maximum.needs_sandwich:
             raise InputError(
@@ -208,8 +307,18 @@ class Result(Estimates):
         return index
 
     def attainable_tol(self, score_error: ArrayLike | None = None) -> float:
-        """The appendix's e' G^-1 e / m: the lowest criterion that an error e in the summed
-        score lets one reach. By default e is measured."""
+        """The lowest criterion that an error e in the summed score lets a run reach.
+
+        Parameters
+        ----------
+        score_error : array, optional
+            The error e. By default it is measured.
+
+        Returns
+        -------
+        float
+            The paper's e' G^-1 e / m.
+        """
         maximum = self._maximum
         if score_error is None:
             error = maximum.gradient_error()
@@ -224,7 +333,16 @@ class Result(Estimates):
     def conservative_radius(self, level: float = 0.95, rule: str = "triangle") -> float:
         """The squared radius about this iterate that holds the maximum's confidence ellipsoid.
 
-        "triangle" is (sqrt(c) + sqrt(d))^2. "paper" is c + d, which can be too small.
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        rule : str
+            "triangle" is (sqrt(c) + sqrt(d))^2. "paper" is c + d, which can be too small.
+
+        Returns
+        -------
+        float
         """
         check_choice("rule", rule, ("triangle", "paper"))
         m = len(self._maximum.point.x)
@@ -236,8 +354,20 @@ class Result(Estimates):
     ) -> Floats:
         """Wald intervals widened for an early stop.
 
-        "triangle" adds the remaining distance, so they hold the maximum's own intervals.
-        "paper" inflates them as it does the ellipsoid.
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        kind : str, optional
+            The covariance, as in `cov`.
+        rule : str
+            "triangle" adds the remaining distance, so they hold the maximum's own intervals.
+            "paper" inflates them as it does the ellipsoid.
+
+        Returns
+        -------
+        ndarray
+            A row of lower and upper ends for each parameter.
         """
         m, z = len(self._maximum.point.x), math.sqrt(chi2_quantile(level, 1))
         inflation = math.sqrt(self.conservative_radius(level, rule) / chi2_quantile(level, m))

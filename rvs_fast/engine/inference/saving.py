@@ -26,7 +26,8 @@ DERIVED = ("counts", "hessian error", "sandwich variances", "edf", "cv_score", "
 
 
 def result_record(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """From a result's attributes, once what its tables need has been computed."""
+    """Makes the saved record from a result's attributes, once what its tables need has been
+    computed."""
     known = fields["_known"]
     plain = ("names", "params", "at_bound", "fixed", "n_subjects", *TEXTS_AND_COUNTS, *FIGURES)
     derived = {name: json_ready(known[name]) for name in DERIVED if name in known}

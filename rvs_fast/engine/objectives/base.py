@@ -44,7 +44,7 @@ class Objective(ABC):
     has_scores = False
     always_centred = False  # no forward differences, even far from the maximum
     is_smooth = False  # known to be free of noise
-    knows_linear_part = False  # its curvature is exact in the coordinates's linear coordinates
+    knows_linear_part = False  # its curvature is exact in the linear coordinates
     needs_sandwich = False  # `robust` changes the outer products
 
     @abstractmethod
@@ -53,15 +53,16 @@ class Objective(ABC):
 
     @abstractmethod
     def differences(self, stencil: Stencil, robust: bool = False) -> Differences:
-        """With `robust`, outer products are of the independent units' weighted scores."""
+        """Sums the scores along a stencil. with `robust`, outer products are of the independent
+        units' weighted scores."""
 
     @abstractmethod
     def scores(self, params: Floats, robust: bool = False) -> Sums:
-        """Called only if `has_scores`."""
+        """The summed scores and their products; called only if `has_scores`."""
 
     @abstractmethod
     def describe_failure(self, params: Floats) -> str:
-        """Which subjects' values are not finite."""
+        """Names the subjects whose values are not finite."""
 
     def totals(self, points: Sequence[Floats]) -> Floats:
         return np.array([self.value(params) for params in points])
@@ -70,7 +71,7 @@ class Objective(ABC):
         return self.scores(params).score
 
     def for_steps(self, curvature: Floats, gradient: Floats, variances: Floats) -> Floats:
-        """Its curvature, made fit for long steps. `variances` is zero in other coordinates."""
+        """A curvature made fit for long steps. `variances` is zero in other coordinates."""
         return curvature
 
     def fingerprint(self, params: Floats, afresh: bool) -> Floats:

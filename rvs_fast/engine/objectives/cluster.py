@@ -7,6 +7,7 @@ import numpy as np
 
 from rvs_fast.engine.objectives.base import Differences, Objective, Stencil, Sums
 from rvs_fast.engine.objectives.local import PythonObjective
+from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.engine.objectives.weights import Weighting
 from rvs_fast.errors import InputError
 from rvs_fast.support.arrays import Floats
@@ -28,7 +29,7 @@ def current_client(client: Any = None) -> Any:
         ) from None
 
 
-class Shards:
+class Shards(Partitions[Any]):
     """Objects held by workers. Dask rebuilds a lost one from the task that made it."""
 
     def __init__(self, client: Any, futures: Sequence[Any]) -> None:
@@ -89,7 +90,8 @@ def _call_method(shard: Any, method: str, *args: Any) -> Any:
 
 
 def load_shards(shards: Any, client: Any = None) -> Shards:
-    """From a Dask collection's partitions, or a list of delayed objects, futures or values."""
+    """Makes shards from a Dask collection's partitions, or a list of delayed objects, futures or
+    values."""
     client = current_client(client)
     from dask import delayed
     from distributed import Future

@@ -135,7 +135,7 @@ def _unwrap(function: Any) -> tuple[int, int, str]:
 
 
 def _element_type(name: str) -> np.dtype | None:
-    """Of a C type's name, without its spaces."""
+    """The NumPy type for a C type's name, which has no spaces."""
     name = re.sub(r"^npy_|_t$|^signed", "", name).replace("unsigned", "u")
     ctype = getattr(ctypes, "c_" + name.replace("char", "byte").replace("float64", "double"), None)
     return None if ctype is None else np.dtype(ctype)

@@ -68,7 +68,8 @@ class Differencer:
         return changed
 
     def sums(self, x: Floats, value: float, robust: bool = False) -> Sums:
-        """Not finite where no step along some axis gives finite values."""
+        """The summed scores and their products, not finite where no step along some axis gives
+        finite values."""
         magnitude = max(abs(value) / np.sqrt(self.objective.n_subjects), 1.0)
         aim = max(self.stretch * (CENTRED_STEP if self.centred else FORWARD_STEP), 1e-7 * magnitude)
         least = aim / 30 if self.stretch > 1 else 1e-10 * magnitude

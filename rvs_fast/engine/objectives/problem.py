@@ -115,7 +115,7 @@ class Problem:
         return np.array(found).reshape(xs.shape)
 
     def evaluate_again(self, point: Point) -> Point:
-        """After the function or its differences have changed."""
+        """Evaluates a point anew, after the function or its differences have changed."""
         value = self.value(point.x)
         again = self.point(point.x, value) if math.isfinite(value) else point
         return again if again.finite else point

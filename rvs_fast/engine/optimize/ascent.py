@@ -1,6 +1,7 @@
 """One run: the driver's loop, with each safeguard asked its question in turn."""
 
 import math
+from enum import Enum, auto
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from rvs_fast.engine.optimize.methods import Method
 from rvs_fast.engine.optimize.proof import Proof
 from rvs_fast.engine.optimize.safeguards import Headway, Noise, Precision
 from rvs_fast.support.arrays import Floats
+
+
+class Ending(Enum):
+    """Why the driver's loop stopped."""
+
+    MET = auto()  # the stopping rule
+    STUCK = auto()  # no step gains
+    CHANGED = auto()  # the function's precision, or its differences
+    STRAINED = auto()  # the coordinates
+    LIMIT = auto()  # of iterations
+    STOPPED = auto()  # by the callback
 
 
 class Ascent:
@@ -44,15 +56,15 @@ class Ascent:
         while True:
             ending, step = self._loop(point, must_move)
             point, must_move = step.point, False
-            if ending == "stopped":
+            if ending is Ending.STOPPED:
                 return journal.close("stopped", "stopped by the callback")
-            if ending == "strained":
+            if ending is Ending.STRAINED:
                 return journal.close("failed", diagnoses.STRAINED)
-            if ending == "limit":
+            if ending is Ending.LIMIT:
                 fault = journal.settings.max_iter is None and proof.fault_at(point)
                 return journal.close("limit", fault or diagnoses.limit(journal.entries[-1]))
-            stuck = ending == "stuck"
-            if ending == "changed" or (stuck and self._cure(point)):
+            stuck = ending is Ending.STUCK
+            if ending is Ending.CHANGED or (stuck and self._cure(point)):
                 point = problem.evaluate_again(point)
                 continue
             verdict = proof.examine(point, step.metric, stuck)
@@ -80,31 +92,31 @@ class Ascent:
                 method.adopt(verdict.curvature)
                 must_move = True
 
-    def _loop(self, point: Point, must_move: bool) -> tuple[str, Iterate]:
+    def _loop(self, point: Point, must_move: bool) -> tuple[Ending, Iterate]:
         """Why the loop ended, and where."""
-        endings: list[str | None] = []
+        endings: list[Ending | None] = []
 
         def goes_on(step: Iterate) -> bool:
             endings.append(self._ending(step, must_move and not step.length))
             return endings[-1] is None
 
         last = iterate(self.problem, self.method, point, goes_on)
-        return endings[-1] or "stuck", last
+        return endings[-1] or Ending.STUCK, last
 
-    def _ending(self, step: Iterate, must_move: bool) -> str | None:
+    def _ending(self, step: Iterate, must_move: bool) -> Ending | None:
         if self.journal.record(step):
-            return "stopped"
+            return Ending.STOPPED
         if self.precision.is_raised(step):
-            return "changed"
+            return Ending.CHANGED
         if step.criterion < self.tol and not must_move:
-            return "stuck" if self.headway.is_lost(step) else "met"
+            return Ending.STUCK if self.headway.is_lost(step) else Ending.MET
         if self.noise.is_suspected(step) and self._found_noise(step.point):
-            return "changed"
+            return Ending.CHANGED
         if self.journal.is_full:
-            return "limit"
+            return Ending.LIMIT
         if step.length and self.problem.coordinates.strained(step.point.x):
-            return "strained"
-        return "stuck" if self.headway.is_lost(step) else None
+            return Ending.STRAINED
+        return Ending.STUCK if self.headway.is_lost(step) else None
 
     def _cure(self, point: Point) -> bool:
         """Whether something could be changed that might let a step gain."""

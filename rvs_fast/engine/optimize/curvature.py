@@ -66,7 +66,7 @@ def usual_step(problem: Problem, point: Point) -> float:
 def measure(
     problem: Problem, point: Point, metric: Floats, kept: Mask, step: float, centred: bool
 ) -> Curvature:
-    """Along the metric's axes, which a nearby bound may cut short."""
+    """Measures the curvature along the metric's axes, which a nearby bound may cut short."""
     metric = metric if kept.all() else metric * np.outer(kept, kept)
     known = problem.coordinates.n_linear * (
         point.is_modelled and problem.objective.knows_linear_part
@@ -128,7 +128,7 @@ def _from_values(
     centred: bool,
     single: Floats,
 ) -> Curvature:
-    """From m(m + 1)/2 values, or twice as many if centred."""
+    """The curvature from m(m + 1)/2 values, or twice as many if centred."""
     rows, columns = np.tril_indices(len(single), -1)
     pairs = bends(problem, point, step * (axes.T[rows] + axes.T[columns]), centred)
     matrix = np.diag(single)
@@ -160,8 +160,8 @@ def _from_gradients(
     centred: bool,
     known: int = 0,
 ) -> Curvature:
-    """From m gradients, or twice as many if centred. The error is how far the result is from
-    symmetric, or its two sides from each other."""
+    """The curvature from m gradients, or twice as many if centred. The error is how far the
+    result is from symmetric, or its two sides from each other."""
     scale = np.outer(lengths, lengths)
     moves = axes.T[known:]
     ahead = behind = (point.gradient - problem.gradients(point.x + moves)) @ axes
@@ -193,7 +193,7 @@ class Krylov:
         self.step = usual_step(problem, point)
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
-        """In whitened coordinates, to a relative residual."""
+        """Solves in whitened coordinates, to a relative residual."""
         goal = tolerance**2 * (right @ right)
         while True:
             solution, residual = np.zeros(len(right)), right

@@ -43,16 +43,16 @@ class Method(ABC):
         return Line(problem, point, step).backtrack()
 
     def observe(self, before: Point, after: Point, length: float) -> None:  # noqa: B027
-        """Told of every step, with the share of it that the line search took."""
+        """Learns from a step, of which the line search took this share."""
 
     def adopt(self, curvature: Floats | None) -> None:  # noqa: B027
-        """Told of a measured Hessian, or that none could be measured."""
+        """Takes up a measured Hessian; None means that none could be measured."""
 
     def forget(self) -> None:  # noqa: B027
-        """Told that the derivatives so far were spoilt by noise."""
+        """Drops what it has learnt, since noise spoilt the derivatives."""
 
     def retreat(self) -> bool:
-        """Told that no step gains; True if the next matrix will be safer."""
+        """Responds to a step that did not gain; True if the next matrix will be safer."""
         return False
 
     def goal(self, tol: float, n_params: int) -> float:

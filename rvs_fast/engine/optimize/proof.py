@@ -33,7 +33,8 @@ STALE_GAIN, STALE_USES = 0.1, 4  # after either, the Hessian is measured again
 
 
 class Verdict(NamedTuple):
-    """If none of the first three is set, the run should go on, with `curvature` if there is one."""
+    """The answer to whether a point is a maximum. if none of the first three is set, the run
+    should go on, with `curvature` if there is one."""
 
     is_maximum: bool = False
     fault: str | None = None
@@ -66,7 +67,7 @@ class Proof:
         self.surveys = self.uses = self.setbacks = 0
 
     def fault_at(self, point: Point) -> str | None:
-        """For a run that used all its iterations."""
+        """Diagnoses a run that used all its iterations."""
         walker = Walker(self.problem, point, self.start, self.tol)
         return walker.wall() or walker.run_off(point.information)
 

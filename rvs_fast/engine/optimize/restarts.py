@@ -27,7 +27,7 @@ def climb(
     start: Floats,
     earlier: tuple[Iteration, ...] = (),
 ) -> Outcome:
-    """One run, and another from wherever the coordinates says that it could get further."""
+    """One run, and another from wherever the coordinates say that it could get further."""
     outcome = Ascent(problem, make_method(), settings, earlier).run(start)
     settled: Outcome | None = None
     for _ in range(MOST_REBASES):

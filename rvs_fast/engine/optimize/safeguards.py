@@ -33,7 +33,7 @@ class Precision:
         return self.problem.objective.refine(params, criterion, self.tol)
 
     def is_sharpened(self, point: Point) -> bool:
-        """For a run that is stuck; False once there is nothing left to try."""
+        """Raises the precision for a run that is stuck; False once there is nothing left to try."""
         objective, params = self.problem.objective, self.problem.coordinates.params(point.x)
         if objective.refine(params, 0.0, self.tol) or objective.tighten(params):
             return True

@@ -55,8 +55,8 @@ class Walker:
         return self._run_off(curvature, self.kept, WEAK_CURVATURE, self.slack)
 
     def separation(self) -> str | None:
-        """The same for a model's fixed effects. Its own curvature agrees with the Hessian on the
-        way to infinity, and an integral's error can end that way in a slight hill."""
+        """Looks for fixed effects that run off to infinity. A model's own curvature agrees with
+        the Hessian on that way, and an integral's error can end it in a slight hill."""
         linear = self.kept & (np.arange(len(self.kept)) < self.problem.coordinates.n_linear)
         allowed = max(self.slack, CLEAR_FALL / 5)
         curvature, x = self.point.information, self.point.x

@@ -23,7 +23,7 @@ class Degrees:
     cov: Floats
 
     def df(self, contrasts: Floats) -> Floats:
-        """For each row."""
+        """The degrees of freedom of each row's contrast."""
         return np.full(len(contrasts), np.inf)
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
@@ -45,7 +45,7 @@ class Satterthwaite(Degrees):
             return np.maximum(np.where(spread == 0, np.inf, 2 * variance**2 / spread), LEAST_DF)
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
-        """Fai and Cornelius's: the F whose mean is that of the independent rows' squared t."""
+        """Fai and Cornelius's F has the mean of the independent rows' squared t."""
         df = self.df(np.linalg.eigh(contrasts @ self.plain @ contrasts.T)[1].T @ contrasts)
         if len(df) == 1 or np.isinf(df).all() or (df <= 2).any():
             return 1.0, float(max(df.min(), 2 * (len(df) > 1)))

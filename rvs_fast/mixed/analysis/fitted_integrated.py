@@ -47,7 +47,7 @@ class FittedIntegratedModel(FittedModel):
         return min(5 + 2 * self.layout.n_random, 12)
 
     def _curves(self, rows: Rows) -> tuple[Curves, Integers, Integers]:
-        """Also the rows' order in them, and their subjects."""
+        """The rows' curves, the rows' order in them, and their subjects."""
         order = np.argsort(rows.subject, kind="stable")
         chosen, codes = np.unique(rows.subject[order], return_inverse=True)
         rows = replace(part_of(rows, order), subject=codes)
@@ -70,7 +70,8 @@ class FittedIntegratedModel(FittedModel):
         return scaling.units.response * scaling.units.random @ effects, weights
 
     def nodes(self, sample: Sample | None, rows: Rows, level: int) -> Iterator[Batch]:
-        """Given each subject's data in the sample or, with none, for new subjects."""
+        """Yields the rows' means at weighted nodes, given each subject's data in the sample or,
+        with none, for new subjects."""
         sizes, count, q = np.bincount(rows.subject), 2**level, self.layout.n_random
         batches = ((np.cumsum(sizes) - sizes) * count // BATCH)[rows.subject]
         for places in (np.flatnonzero(batches == k) for k in np.unique(batches)):
@@ -134,7 +135,7 @@ class FittedIntegratedModel(FittedModel):
         return dict(zip(names, values.T, strict=True))
 
     def _shares(self, rows: Rows, means: Floats) -> tuple[Floats, Floats]:
-        """Of the distribution: below each row's interval, and within it."""
+        """The probability below each row's interval, and that within it."""
         cdf = self.response.family.cdf
         below = cdf(self.own, rows, means, rows.lower, True)
         return below, cdf(self.own, rows, means, rows.upper, False) - below

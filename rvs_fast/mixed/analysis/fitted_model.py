@@ -30,12 +30,12 @@ class FittedModel(ABC):
 
     @abstractmethod
     def population(self, rows: Rows, with_noise: bool) -> Moments:
-        """At random effects of zero; `with_noise` adds the spread of a new subject's
-        measurement."""
+        """The rows' moments at random effects of zero; `with_noise` adds the spread of a new
+        subject's measurement."""
 
     @abstractmethod
     def conditional(self, sample: Sample, rows: Rows, with_noise: bool, cov: Floats) -> Moments:
-        """Given each row's subject's data. `cov` is the fixed effects'."""
+        """The rows' moments given each row's subject's data. `cov` is the fixed effects'."""
 
     @abstractmethod
     def effects(self, sample: Sample) -> tuple[Floats, Floats]:
@@ -43,7 +43,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def hidden(self, sample: Sample) -> tuple[Floats, Floats]:
-        """The same for each censored row."""
+        """The conditional mean and standard deviation of each censored row."""
 
     @abstractmethod
     def residuals(self, sample: Sample, seed: int) -> Floats: ...
@@ -54,7 +54,8 @@ class FittedModel(ABC):
 
     @abstractmethod
     def chance_beyond(self, sample: Sample, limits: Floats, sign: int) -> Floats:
-        """That a new subject's row lies below its limit, or with a sign of -1 above it."""
+        """The chance that a new subject's row lies below its limit, or with a sign of -1 above
+        it."""
 
     def process_path(self, sample: Sample) -> dict[str, Floats]:
         raise InputError("the model has no ar() term")
@@ -74,7 +75,7 @@ class FittedModel(ABC):
         return response
 
     def on_response_scale(self, values: Floats) -> Floats:
-        """Of a prediction or an end of its interval."""
+        """Undoes the link, for a prediction or an end of its interval."""
         return values
 
 

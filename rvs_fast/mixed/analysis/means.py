@@ -28,7 +28,7 @@ class Scale:
 
     mean: Callable[[Floats], Floats]
     difference: Callable[[Floats], Floats] | None  # None where a difference has no meaning there
-    shifts: Callable[[Floats], Floats] | None = None  # as in an FittedModel
+    shifts: Callable[[Floats], Floats] | None = None  # as in a FittedModel
 
 
 def response_scale(schema: Schema) -> Scale:

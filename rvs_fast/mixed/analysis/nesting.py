@@ -112,7 +112,7 @@ def _pairs(*groupings: Integers) -> tuple[Integers, Integers]:
 
 
 def _generic(fit: Candidate, seed: int) -> Floats:
-    """Its usual start, nudged so that nothing in it is special."""
+    """The model's usual start, nudged so that nothing in it is special."""
     likelihood = fit.study.likelihood
     noise = np.random.default_rng(seed).uniform(0.5, 1, len(fit.params))
     standard = np.where(likelihood.guesses[0] == 0, 0.05, likelihood.guesses[0]) * noise

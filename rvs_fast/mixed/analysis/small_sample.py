@@ -70,7 +70,7 @@ def _inner(left: Floats, right: Floats, counts: Floats) -> Floats:
 
 
 def _second_sums(sample: Sample, params: Floats, axes: Floats, bends: bool) -> list[Any]:
-    """Over the axes: X' V^-1 (dV V^-1 dV - d2V / 4) V^-1 X."""
+    """Sums over the axes: X' V^-1 (dV V^-1 dV - d2V / 4) V^-1 X."""
     total: Any = 0.0
     for stack in _stacks(sample, params):
         root = np.linalg.inv(np.linalg.cholesky(stack.cov))

@@ -35,7 +35,7 @@ class Views:
         self.response = str(self.schema.formula.response) if self.schema else "response"
 
     def _varies(self, values: Any) -> bool:
-        """Within a subject."""
+        """Whether the values change within any subject."""
         order = self.sample.order
         return bool((np.diff(values[order]) != 0)[np.diff(self.rows.series[order]) == 0].any())
 
@@ -89,7 +89,7 @@ class Views:
         )
 
     def _chosen(self, subjects: Any) -> Integers:
-        """By default, a spread from the least censored to the most."""
+        """The subjects to plot: by default, a spread from the least censored to the most."""
         if subjects is not None:
             chosen = places_of(np.atleast_1d(subjects).tolist(), self.rows.series_labels, "subject")
             if not 0 < len(chosen) <= 100:
@@ -161,7 +161,7 @@ class Views:
         return bins, np.bincount(bins, self.axis.values) / np.bincount(bins)
 
     def _sides(self) -> dict[str, tuple[int, Any, Floats]]:
-        """For each side that has any: its sign, the censored rows, and every row's limit."""
+        """Each censored side's sign, its censored rows, and every row's limit."""
         found, rows = {}, self.rows
         for name, sign, far_end, limit in (
             ("below", 1, rows.lower, rows.upper),

@@ -104,21 +104,21 @@ def _warn_of_lost_doses(
         )
 
 
-def borrowed_doses(rows: Rows, sample: Any, schema: Schema) -> DoseRecords | None:
-    """For new rows that bring no doses: those that their subjects had in the fitted data."""
+def borrowed_doses(rows: Rows, fitted: Rows | None, schema: Schema) -> DoseRecords | None:
+    """The doses that new rows' subjects had in the fitted data."""
     advice = "; give its doses in the new data, with EVID and AMT"
-    if sample is None:
+    if fitted is None:
         raise InputError(f"the fitted doses of a subject are not at hand{advice}")
-    if sample.rows.records is None:
+    if fitted.records is None:
         return None
-    places = np.full(len(sample.rows.labels), -1)
-    places[schema.subject_places(rows.labels, sample.rows.labels, advice)] = range(len(rows.labels))
-    return sample.rows.records.renumbered(places)
+    places = np.full(len(fitted.labels), -1)
+    places[schema.subject_places(rows.labels, fitted.labels, advice)] = range(len(rows.labels))
+    return fitted.records.renumbered(places)
 
 
 def restored_records(rows: Rows, system: System) -> DoseRecords:
-    """From a saved fit's lists. The kernels trust their arrays, so every shape and code is
-    checked."""
+    """Rebuilds dose records from a saved fit's lists. The kernels trust their arrays, so every
+    shape and code is checked."""
     saved, count = rows.records, len(rows.records["time"])
     fields: dict[str, Any] = {
         k: np.array(saved[k], float).reshape(count) for k in DoseRecords._fields[:7]

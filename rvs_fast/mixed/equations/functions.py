@@ -19,7 +19,7 @@ def _logarithm(base: float) -> Rule:
 
 
 def _expit(g: Graph, a: int) -> int:
-    """Through a negative exponent, which cannot overflow."""
+    """The logistic function, through a negative exponent, which cannot overflow."""
     small = g.apply("exp", g.minus(ZERO, _absolute(g, a)))
     return g.over(g.apply("select", g.apply("less", a, ZERO), small, ONE), g.plus(ONE, small))
 

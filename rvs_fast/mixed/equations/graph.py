@@ -109,7 +109,7 @@ class Graph:
         return sorted(found)
 
     def copied(self, source: "Graph", roots: list[int], leaves: Mapping[Any, int]) -> list[int]:
-        """Those of a graph, which may be this one, with some leaves replaced."""
+        """Copies nodes of a graph, which may be this one, with some leaves replaced."""
         new: dict[int, int] = {}
         for node in source.needed(roots):
             key = source.nodes[node]
@@ -120,7 +120,8 @@ class Graph:
         return [new[root] for root in roots]
 
     def derivatives(self, roots: list[int], seeds: Mapping[int, int]) -> list[int]:
-        """Given the derivatives of some leaves. Forward, so a branch not taken has no effect."""
+        """The roots' derivatives, given the derivatives of some leaves. Forward, so a branch not
+        taken has no effect."""
         slopes = dict(seeds)
         for node in self.needed(roots):
             given = [slopes.get(k, ZERO) for k in self.arguments(node)]

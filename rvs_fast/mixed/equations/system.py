@@ -22,7 +22,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Its graph's leaves are "parameter", "column", "state" and "time"."""
+    """A model's text as a graph, whose leaves are "parameter", "column", "state" and "time"."""
 
     graph: Graph
     parameters: tuple[str, ...]

@@ -49,7 +49,8 @@ def _is_flat(outcome: Outcome) -> bool:
 
 
 def _is_identified(likelihood: Likelihood, options: FitOptions) -> bool:
-    """At a point with nothing special about it, and with no help from censoring."""
+    """Whether the model is identified at a point with nothing special about it, and with no help
+    from censoring."""
     coordinates = options.coordinates(likelihood)
     problem = Problem(
         likelihood.stand_in(options.threads) or likelihood.objective(options.threads), coordinates
@@ -63,7 +64,7 @@ def _is_identified(likelihood: Likelihood, options: FitOptions) -> bool:
 
 
 def _ends(likelihood: Likelihood, options: FitOptions, outcome: Outcome) -> Iterator[StartingPoint]:
-    """With each structure's least variance held at zero, in turn."""
+    """Yields fits with each structure's least variance held at zero, in turn."""
     coordinates, x = options.coordinates(likelihood).around(np.array(outcome.history[-1].params))
     objective = likelihood.objective(options.threads, True, options.reml)
     objective.settle(coordinates.params(x))

@@ -25,9 +25,9 @@ MOST_CLIMBS = 3
 def other_starts(
     likelihood: Likelihood, options: FitOptions, outcome: Outcome, own_start: bool
 ) -> list[StartingPoint]:
-    """At a slow decay a process mimics random effects, and at a fast one the noise. So the
-    likelihood can have shelves and second maxima, which the decay's profile shows. A start whose
-    height is not known has an infinite one."""
+    """Lists starts that may lead higher. at a slow decay a process mimics random effects, and at
+    a fast one the noise. So the likelihood can have shelves and second maxima, which the decay's
+    profile shows. A start whose height is not known has an infinite one."""
     coordinates, x, failed = (
         outcome.problem.coordinates,
         outcome.point.x,
@@ -104,7 +104,7 @@ def _is_doubtful(outcome: Outcome) -> bool:
 def _profile(
     objective: ModelObjective, start: StartingPoint, index: int, grid: Floats
 ) -> list[StartingPoint]:
-    """Outwards from the start, each point from its neighbour."""
+    """Profiles one coordinate outwards from the start, each point from its neighbour."""
     found = []
     for values in (grid[grid > start.x[index]], grid[grid <= start.x[index]][::-1]):
         near = start

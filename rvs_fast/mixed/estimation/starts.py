@@ -43,7 +43,7 @@ class StartingPoint(NamedTuple):
     x: Floats
 
     def pinned(self, index: int, value: float) -> "StartingPoint":
-        """With one coordinate moved, and held there."""
+        """This point with one coordinate moved, and held there."""
         x = np.where(np.arange(len(self.x)) == index, value, self.x)
         return StartingPoint(-math.inf, self.coordinates.pinning(index, value), x)
 
@@ -67,7 +67,8 @@ def starting_point(
 def approached(
     objective: ModelObjective, start: StartingPoint, tol: float, steps: int
 ) -> StartingPoint:
-    """With no proof. A start at which the likelihood is zero stays as it is."""
+    """Climbs towards a maximum, with no proof. A start at which the likelihood is zero stays as
+    it is."""
     place = start._replace(value=-math.inf)
     for _ in range(3):
         problem = Problem(objective, place.coordinates)

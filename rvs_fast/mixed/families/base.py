@@ -36,7 +36,7 @@ class Family(ABC):
 
     @property
     def parts(self) -> Structure | None:
-        """Its parameters."""
+        """The family's own parameters."""
         return None
 
     def places(self, rows: Rows) -> Integers:
@@ -73,7 +73,8 @@ class Family(ABC):
     def draw(self, own: Floats, rows: Rows, means: Floats, rng: np.random.Generator) -> Floats: ...
 
     def quantile(self, own: Floats, rows: Rows, means: Floats, shares: Floats) -> Floats:
-        """Needed only where a response may be censored."""
+        """The response at these shares of its distribution; needed only where it may be
+        censored."""
         return means * np.nan
 
 

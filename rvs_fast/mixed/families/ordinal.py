@@ -15,7 +15,7 @@ from rvs_fast.support.arrays import Floats, Integers
 
 @dataclass(frozen=True)
 class Thresholds(FamilyParts):
-    """They move as the first, and the logarithms of the gaps."""
+    """The cuts between categories, which move as the first and the logarithms of the gaps."""
 
     labels: tuple[str, ...]
 
@@ -64,7 +64,7 @@ class Ordinal(Family):
         return (logit if self.link == "logit" else ndtri)(np.cumsum(tally)[:-1] / tally.sum())
 
     def chances(self, own: Floats, values: Floats) -> Floats:
-        """Of each category, along a new last axis."""
+        """The probability of each category, along a new last axis."""
         return np.diff(INVERSE_LINKS[self.link](own - values[..., None]), prepend=0, append=1)
 
     def mean(self, own: Floats, values: Floats) -> Floats:

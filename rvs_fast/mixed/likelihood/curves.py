@@ -103,8 +103,9 @@ class Response:
         return own == theirs and self.family.code == other.family.code
 
     def curves(self, rows: Rows, turn: Floats, spread: Floats, unit: float = 1.0) -> Curves:
-        """For rows sorted by subject, with none missing. The kernel's fixed and random effects
-        become natural ones through `turn` and `spread`, and its means are in this `unit`."""
+        """Builds the curves for rows sorted by subject, with none missing. The kernel's fixed
+        and random effects become natural ones through `turn` and `spread`, and its means are in
+        this `unit`."""
         starts = np.append(0, np.cumsum(np.bincount(rows.subject)))
         if self.nonlinear:
             return self.nonlinear.curves(rows, starts, unit * turn, unit * spread, unit)

@@ -3,7 +3,6 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from rvs_fast.engine.objectives.base import Differences, Stencil, stencil_scores
 from rvs_fast.engine.objectives.fused import NO_WEIGHTS
+from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.errors import listing
 from rvs_fast.kernels import sums
 from rvs_fast.kernels.backend import kernels
@@ -144,20 +144,4 @@ class Evaluator(ABC):
         return self.subjects.labels, found[:, sums.HEAD : sums.HEAD + self.size]
 
 
-class Local:
-    """One object in this process, behind the interface of a cluster's shards."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-    def derive(self, function: Callable[..., Any], *args: Any) -> "Local":
-        return Local(function(self.content, *args))
-
-    def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return [function(self.content, *args)]
-
-    def frame(self, function: Callable[..., Any], *args: Any) -> Any:
-        return function(self.content, *args)
-
-    def add(self, method: str, *args: Any) -> Any:
-        return getattr(self.content, method)(*args)
+Evaluators = Partitions[Evaluator]

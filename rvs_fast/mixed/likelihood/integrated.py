@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.kernels.backend import latent_kernels
 from rvs_fast.kernels.rules import latent_rules
 from rvs_fast.mixed.likelihood import pooled
 from rvs_fast.mixed.likelihood.curves import Curves, Response
-from rvs_fast.mixed.likelihood.evaluator import Evaluator
+from rvs_fast.mixed.likelihood.evaluator import Evaluator, Evaluators
 from rvs_fast.mixed.likelihood.objective import ModelObjective
 from rvs_fast.mixed.likelihood.study import Likelihood, Sample
 from rvs_fast.mixed.likelihood.subjects import label_seeds
@@ -118,7 +119,7 @@ class IntegratedLikelihood(Likelihood):
     response: Any = None
 
     @cached_property
-    def bound(self) -> Any:
+    def bound(self) -> Partitions[Bound]:
         return self.samples.derive(bind, self.response)
 
     @cached_property
@@ -126,7 +127,9 @@ class IntegratedLikelihood(Likelihood):
         family = self.response.family
         return family.start(sum(self.samples.gather(lambda sample: family.tally(sample.rows))))
 
-    def evaluators(self, threads: int, draws: Floats | None = None, alone: bool = False) -> Any:
+    def evaluators(
+        self, threads: int, draws: Floats | None = None, alone: bool = False
+    ) -> Evaluators:
         """`alone` leaves the random effects out."""
         return self.bound.derive(_evaluator, threads, self.weight_scale, draws, alone)
 

@@ -12,7 +12,7 @@ from rvs_fast.kernels import sums
 from rvs_fast.kernels.backend import kernels
 from rvs_fast.kernels.rules import rules_for
 from rvs_fast.mixed.likelihood import patterns
-from rvs_fast.mixed.likelihood.evaluator import Evaluator, QuadraturePlans
+from rvs_fast.mixed.likelihood.evaluator import Evaluator, Evaluators, QuadraturePlans
 from rvs_fast.mixed.likelihood.objective import ModelObjective
 from rvs_fast.mixed.likelihood.reml import RemlTerm
 from rvs_fast.mixed.likelihood.study import Likelihood, Sample
@@ -68,7 +68,7 @@ class LinearEvaluator(Evaluator):
         return super().evaluate(revisions, params, wanted)
 
     def _table(self, params: Floats) -> Any:
-        """Its first entry is the zero of rows that share no process."""
+        """The process's table, whose first entry is the zero of rows that share no process."""
         layout, keys = self.subjects.layout, self.subjects.keys
         if layout.process is None or not len(keys):
             return None
@@ -108,7 +108,7 @@ class LinearEvaluator(Evaluator):
 
 
 class LinearObjective(ModelObjective):
-    """Its curvature is the average information."""
+    """The linear model's objective, whose curvature is the average information."""
 
     knows_linear_part = True
     is_measured = False  # no row is censored
@@ -118,7 +118,7 @@ class LinearObjective(ModelObjective):
         return np.ones(self.n_params, dtype=bool)
 
     def curvature(self, totals: sums.Totals) -> Floats:
-        """With the fixed effects' cross terms cut until it is definite."""
+        """The average information, with the fixed effects' cross terms cut until it is definite."""
         matrix, p = totals.matrices[1].copy(), self.n_linear
         matrix[p:, p:] /= 2
         for _ in range(2):
@@ -129,9 +129,9 @@ class LinearObjective(ModelObjective):
         return matrix
 
     def for_steps(self, curvature: Floats, gradient: Floats, variances: Floats) -> Floats:
-        """Nearer to Fisher's information. The average one grows with the residuals, so its steps
-        crawl up to a variance and overshoot down to one. Along `variances`, the two differ by
-        exactly the gradient."""
+        """Moves the curvature nearer to Fisher's information. The average one grows with the
+        residuals, so its steps crawl up to a variance and overshoot down to one. Along
+        `variances`, the two differ by exactly the gradient."""
         image = curvature @ variances
         if not (whole := float(variances @ image)) > 0:
             return curvature
@@ -160,7 +160,7 @@ def _evaluator(
 
 
 def _squares(sample: Sample) -> list[Floats]:
-    """For each part of a Spread: sums of squares, over the sums that they should be divided by."""
+    """Sums of squares for each part of a Spread, over the sums that they should be divided by."""
     data, layout = sample.subjects, sample.subjects.layout
     kept = slice(None, None, 1 + 2 * (len(data.lower) // SPREAD_ROWS // 2))
     squares = imputed(data.lower[kept], data.upper[kept]) ** 2
@@ -186,7 +186,9 @@ def _squares(sample: Sample) -> list[Floats]:
 
 @dataclass(frozen=True)
 class LinearLikelihood(Likelihood):
-    def evaluators(self, threads: int, draws: Floats | None = None, impute: bool = False) -> Any:
+    def evaluators(
+        self, threads: int, draws: Floats | None = None, impute: bool = False
+    ) -> Evaluators:
         return self.samples.derive(_evaluator, threads, impute, self.weight_scale, draws)
 
     def objective(

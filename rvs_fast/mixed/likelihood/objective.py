@@ -3,16 +3,24 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from rvs_fast.engine.objectives.base import Differences, Objective, Stencil, Sums
 from rvs_fast.kernels import sums
-from rvs_fast.mixed.likelihood.evaluator import Evaluator, QuadraturePlan, QuadraturePlans
+from rvs_fast.mixed.likelihood.evaluator import (
+    Evaluator,
+    Evaluators,
+    QuadraturePlan,
+    QuadraturePlans,
+)
 from rvs_fast.mixed.likelihood.reml import RemlTerm
 from rvs_fast.support.arrays import Floats
 from rvs_fast.support.linalg import solve
+
+if TYPE_CHECKING:
+    from rvs_fast.mixed.likelihood.study import Likelihood
 
 BUDGET = 0.006  # of the 0.01 allowed in the total, for each kind of integral's own estimate
 VERY_NEAR = 0.002  # the criterion below which the lattices are corrected
@@ -25,11 +33,11 @@ TIGHTENINGS = 3  # each costs up to ten times the last
 
 
 def tolerances(n_subjects: float, n_random: float | None = None) -> tuple[float, float]:
-    """For one subject, so that the total's error stays under 0.01.
+    """The integrals' tolerances for one subject, so that the total's error stays under 0.01.
 
-    Quadrature errors share a sign and add up; the `n_random` lattices' are independent. The floors
-    keep the time linear in n, and there the estimates are already far finer than their sampling
-    error.
+    Quadrature errors share a sign and add up; the `n_random` lattices' are independent. The
+    floors keep the time linear in n, and there the estimates are already far finer than their
+    sampling error.
     """
     lattices = max(n_subjects if n_random is None else n_random, 1)
     return max(BUDGET / max(n_subjects, 60), 2e-7), max(BUDGET / math.sqrt(lattices), 2e-4)
@@ -61,7 +69,9 @@ class ModelObjective(Objective):
     planned_lattice = 0.02  # one subject's error on the lattice that the steps use
     information_step = 2e-3  # in standard errors, for differences of `linear_information`
 
-    def __init__(self, evaluators: Any, likelihood: Any, analytic: bool, exact: bool) -> None:
+    def __init__(
+        self, evaluators: Evaluators, likelihood: "Likelihood", analytic: bool, exact: bool
+    ) -> None:
         """`exact` means that there is no integral to plan."""
         self.evaluators, self.exact, self.has_scores = evaluators, exact, analytic
         self.n_subjects = self.n_units = likelihood.n_subjects

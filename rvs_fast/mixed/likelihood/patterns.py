@@ -20,7 +20,7 @@ NEGLIGIBLE = 1e-13  # of the first pivot
 
 
 def condensed(data: Subjects, weights: Floats | None) -> tuple[Subjects, Floats] | None:
-    """With their weights. None where that would gain little."""
+    """The made-up subjects and their weights; None where they would gain little."""
     sizes = np.diff(data.starts)
     if (
         len(sizes) < LEAST_SUBJECTS
@@ -57,7 +57,7 @@ def _spans(starts: Integers, subjects: Integers, size: int) -> Integers:
 
 
 def _patterns(data: Subjects, subjects: Integers, size: int) -> list[Integers]:
-    """Of subjects with this many rows, those that agree in all that their covariance depends on."""
+    """Groups subjects with this many rows by all that their covariance depends on."""
     rows = _spans(data.starts, subjects, size)
     pairs = _spans(data.pair_starts, subjects, size * (size + 1) // 2)
     parts = [data.pair_index[pairs], data.loadings[rows].reshape(len(subjects), -1)]

@@ -12,6 +12,7 @@ import numpy as np
 
 from rvs_fast.kernels import sums
 from rvs_fast.mixed.likelihood.curves import NonlinearMean
+from rvs_fast.mixed.likelihood.evaluator import Evaluators
 from rvs_fast.mixed.parameters.scaling import Scaling
 from rvs_fast.mixed.structures.base import DEGREES, VARIANCE
 from rvs_fast.support.arrays import Floats
@@ -32,7 +33,7 @@ class Pooled(NamedTuple):
 
 
 def guesses(
-    evaluators: Any, scaling: Scaling, nonlinear: NonlinearMean | None, own: Floats
+    evaluators: Evaluators, scaling: Scaling, nonlinear: NonlinearMean | None, own: Floats
 ) -> list[Floats]:
     """Standard parameters. Of fits that are about as good, that nearest to the caller's start comes
     first: only the caller knows which of two mirror images makes sense."""
@@ -53,7 +54,7 @@ def guesses(
 
 
 def _search(
-    evaluators: Any, scaling: Scaling, nonlinear: NonlinearMean, rest: Floats
+    evaluators: Evaluators, scaling: Scaling, nonlinear: NonlinearMean, rest: Floats
 ) -> list[Pooled]:
     layout, owners, rng = scaling.layout, np.array(nonlinear.fixed_owners), np.random.default_rng(0)
     start, to_natural = np.array(nonlinear.start), scaling.to_natural[: len(owners), : len(owners)]
@@ -84,7 +85,7 @@ def _search(
 
 
 def _climb(
-    evaluators: Any, params: Floats, kinds: Any, n_entries: int, tops: Sequence[Pooled] = ()
+    evaluators: Evaluators, params: Floats, kinds: Any, n_entries: int, tops: Sequence[Pooled] = ()
 ) -> Pooled:
     """Scoring, with the fixed effects' step damped to a trusted length. It ends early on the way to
     one of the known `tops`."""

@@ -5,11 +5,11 @@ held at its value at the fit; docs/method.md gives the reasons.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from rvs_fast.mixed.likelihood.evaluator import Evaluators
 from rvs_fast.support.arrays import Floats
 
 
@@ -20,21 +20,21 @@ class RemlTerm:
         self.frozen_at: Floats | None = None
         self._factor: tuple[bytes, Floats | None] = (b"", None)
 
-    def hold(self, evaluators: Any, params: Floats, information: Floats) -> None:
+    def hold(self, evaluators: Evaluators, params: Floats, information: Floats) -> None:
         self.censored = information - evaluators.add("restriction", params)
         self.frozen_at, self._factor = params, (b"", None)
 
-    def _factored(self, evaluators: Any, params: Floats) -> Floats | None:
+    def _factored(self, evaluators: Evaluators, params: Floats) -> Floats | None:
         if self._factor[0] != params.tobytes():
             factor, failed = lapack.dpotrf(evaluators.add("restriction", params) + self.censored, 1)
             self._factor = params.tobytes(), None if failed else factor
         return self._factor[1]
 
-    def value(self, evaluators: Any, params: Floats) -> float:
+    def value(self, evaluators: Evaluators, params: Floats) -> float:
         factor = self._factored(evaluators, params)
         return math.nan if factor is None else -float(np.log(factor.diagonal()).sum())
 
-    def gradient(self, evaluators: Any, params: Floats) -> Floats:
+    def gradient(self, evaluators: Evaluators, params: Floats) -> Floats:
         factor = self._factored(evaluators, params)
         if factor is None:
             return params * np.nan

@@ -10,8 +10,9 @@ import numpy as np
 
 from rvs_fast.data.rows import Origin, Rows
 from rvs_fast.engine.objectives.cluster import Shards
+from rvs_fast.engine.objectives.partitions import Local, Partitions
 from rvs_fast.errors import InputError
-from rvs_fast.mixed.likelihood.evaluator import Local, QuadraturePlan
+from rvs_fast.mixed.likelihood.evaluator import Evaluators, QuadraturePlan
 from rvs_fast.mixed.likelihood.objective import ModelObjective, tolerances
 from rvs_fast.mixed.likelihood.subjects import Subjects, check_sizes, standardise
 from rvs_fast.mixed.parameters.layout import Layout
@@ -66,7 +67,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
-    samples: Local | Shards
+    samples: Partitions[Sample]
     scaling: Scaling
     digest: Digest
     sampled: bool = False  # the weights are a survey's, and not frequencies
@@ -82,7 +83,7 @@ class Likelihood(ABC):
         return round(total) if abs(total - round(total)) < 1e-9 else total
 
     @abstractmethod
-    def evaluators(self, threads: int) -> Any: ...
+    def evaluators(self, threads: int) -> Evaluators: ...
 
     @abstractmethod
     def objective(
@@ -105,7 +106,7 @@ class Likelihood(ABC):
         return None
 
     def precise(self, params: Floats) -> QuadraturePlan:
-        """For one evaluation outside a fit, where nothing later will refine it."""
+        """A plan for one evaluation outside a fit, where nothing later will refine it."""
         rule, lattice = tolerances(self.digest.counts.subjects)
         return QuadraturePlan(self.scaling.standardise(params), min(rule, 1e-6), min(lattice, 5e-4))
 
@@ -130,7 +131,7 @@ class Study:
 
     @property
     def grouped(self) -> bool:
-        """If not, each row is a subject of its own."""
+        """Whether rows share subjects. if not, each row is a subject of its own."""
         return self.schema is None or bool(self.schema.groupings)
 
     @property
@@ -153,6 +154,6 @@ class Study:
     @property
     def sample(self) -> Sample:
         samples = self.likelihood.samples
-        if isinstance(samples, Shards):
+        if not isinstance(samples, Local):
             raise InputError("this needs all the rows in one process, and they are on a cluster")
         return samples.content

@@ -40,8 +40,8 @@ class Subjects:
 
     @cached_property
     def seeds(self) -> NDArray[np.uint64]:
-        """They follow the label, so row order, threads and shards cannot change a subject's
-        points."""
+        """The lattices' seeds follow the label, so row order, threads and shards cannot change
+        them."""
         if (self.n_measured >= np.diff(self.starts)).all():
             return np.zeros(len(self.labels), np.uint64)
         return label_seeds(self.labels)
@@ -51,7 +51,7 @@ class Subjects:
         return np.diff(np.searchsorted(np.flatnonzero(self.lower == self.upper), self.starts))
 
     def with_values(self, values: Floats) -> "Subjects":
-        """As if each row with a limit had been measured."""
+        """A copy, as if each row with a limit had been measured."""
         open_rows = np.isinf(self.lower) & np.isinf(self.upper)
         if not open_rows.any():
             return replace(self, lower=values, upper=values)

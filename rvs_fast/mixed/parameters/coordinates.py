@@ -120,7 +120,7 @@ class ModelCoordinates(Coordinates):
         return coordinates
 
     def pinning(self, place: int, value: float) -> Self:
-        """With one coordinate held by its bounds."""
+        """A copy with one coordinate held by its bounds."""
         coordinates = copy.copy(self)
         coordinates.lower, coordinates.upper = self.lower.copy(), self.upper.copy()
         coordinates.lower[place] = coordinates.upper[place] = value

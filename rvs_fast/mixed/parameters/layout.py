@@ -89,14 +89,15 @@ class Layout:
     def covariance(
         self, params: Floats, rows: Rows, j: Integers, k: Integers
     ) -> tuple[Floats, Floats]:
-        """Of pairs of rows, with its derivatives in the structures' parameters."""
+        """The covariance of pairs of rows, with its derivatives in the structures' parameters."""
         parts = [structure.covariance(own, rows, j, k) for structure, own in self.split(params)]
         return sum((values for values, _ in parts), np.zeros(len(j))), np.hstack(
             [s for _, s in parts]
         )
 
     def draw(self, params: Floats, rows: Rows, rng: np.random.Generator) -> Floats:
-        """Everything but the mean. The residual goes first, which keeps released seeds' samples."""
+        """Draws everything but the mean. The residual goes first, which keeps released seeds'
+        samples."""
         parts = sorted(self.split(params), key=lambda part: part[0] is not self.residual)
         return sum(
             (structure.draw(own, rows, rng) for structure, own in parts),

@@ -192,7 +192,8 @@ def scaling_by_blocks(
     random: Sequence[int],
     scales: Sequence[float],
 ) -> Scaling:
-    """For a nonlinear model, given each effect's parameter, and the parameters' scales."""
+    """The scaling for a nonlinear model, given each effect's parameter, and the parameters'
+    scales."""
     p, root_n = layout.n_fixed, math.sqrt(found.counts.rows)
     _check_counts(found, p)
     unit, turn = float(np.linalg.norm(found.fixed_root[:, p]) / root_n) or 1.0, np.zeros((p, p))

@@ -61,7 +61,8 @@ class Table(NamedTuple):
 
 
 class Structure(ABC):
-    """Immutable. By default the coordinates are the standard parameters."""
+    """A part of the covariance. immutable. By default the coordinates are the standard
+    parameters."""
 
     @property
     @abstractmethod
@@ -76,11 +77,11 @@ class Structure(ABC):
     def covariance(
         self, params: Floats, rows: Rows, j: Integers, k: Integers
     ) -> tuple[Floats, Floats]:
-        """Of each pair of rows, with a row of derivatives for each pair."""
+        """The covariance of each pair of rows, with a row of derivatives for each pair."""
 
     @abstractmethod
     def draw(self, params: Floats, rows: Rows, rng: np.random.Generator) -> Floats:
-        """Its part of each row's response."""
+        """Draws its part of each row's response."""
 
     def in_units(self, units: Units) -> Self:
         return self
@@ -90,11 +91,11 @@ class Structure(ABC):
         return np.diag(np.where(squared, units.response**2, 1.0))
 
     def ranges(self) -> Floats:
-        """Of the natural parameters: a row of lower ends, and one of upper."""
+        """The natural parameters' ranges: a row of lower ends, and one of upper."""
         return np.array([RANGES[kind] for kind in self.parameters.values()], float).reshape(-1, 2).T
 
     def bounds(self) -> Floats:
-        """Of the coordinates."""
+        """The coordinates' bounds, laid out as `ranges`."""
         return self.ranges()
 
     def expand(self, x: Floats) -> tuple[Floats, Floats | None]:
@@ -150,7 +151,7 @@ class Process(Structure):
         return cls()
 
     def keys(self, rows: Rows, j: Integers, k: Integers) -> Any:
-        """Not negative. By default, the time apart."""
+        """Each pair's key, which is not negative. By default it is the time apart."""
         assert rows.time is not None
         return np.abs(rows.time[j] - rows.time[k])
 
@@ -165,7 +166,7 @@ class Process(Structure):
         """Raises if these data cannot bear the structure."""
 
     def advice(self, tally: Floats) -> str:
-        """For a fit that failed."""
+        """What to tell the user of a fit that failed."""
         return ""
 
     def covariance(
@@ -199,7 +200,8 @@ def equal_groups(codes: Integers, most_pairs: int = 2**18) -> list[Integers]:
 
 
 def square_root(cov: Floats) -> Floats:
-    """Of each in a stack; they may be singular, and their scales may differ widely."""
+    """A root of each covariance in a stack; they may be singular, and their scales may differ
+    widely."""
     scales = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None]
     safe = np.where(scales > 0, scales, 1.0)
     values, vectors = np.linalg.eigh(cov / safe / np.swapaxes(safe, -1, -2))

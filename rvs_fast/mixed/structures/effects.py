@@ -106,7 +106,8 @@ class Effects(base.Structure):
         )
 
     def rebased(self, params: Floats, slope: Callable[[], Floats] | None) -> Self | None:
-        """Largest variance first; where there is none, the direction that gains most first."""
+        """Turns the axes to put the largest variance first; where there is none, the direction
+        that gains most first."""
         x, cov = self.locate(params), self.factored.matrix(params)
         worthwhile = strained = slope is None
         if not self.factored.links or not (strained or self.idle(x)):

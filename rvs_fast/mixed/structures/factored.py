@@ -8,7 +8,8 @@ from rvs_fast.support.arrays import Floats, Integers
 
 
 class Factored:
-    """For the listed entries of the lower triangle, which form diagonal blocks."""
+    """These coordinates for the listed entries of the lower triangle, which form diagonal
+    blocks."""
 
     def __init__(self, rows: Integers, columns: Integers) -> None:
         self.rows, self.columns, self.is_pivot = rows, columns, rows == columns

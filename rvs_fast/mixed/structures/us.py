@@ -21,7 +21,7 @@ class Unstructured(OverVisits):
 
     @property
     def least_subjects(self) -> int:
-        """With fewer, their sample covariance is singular and the likelihood has no maximum."""
+        """With fewer subjects, their sample covariance is singular and there is no maximum."""
         return len(self.visits) + 1
 
     def parameters_one(self) -> dict[str, str]:

@@ -41,7 +41,7 @@ class OverVisits(base.Process):
 
     @abstractmethod
     def table_one(self, params: Floats) -> base.Table:
-        """For the lower triangle, row by row."""
+        """One group's table, for the lower triangle row by row."""
 
     def bounds_one(self) -> Floats:
         return self.ranges()[:, : self.width]
@@ -223,7 +223,8 @@ class Correlated(OverVisits):
 
     @abstractmethod
     def by_lag(self, correlations: Floats) -> tuple[Floats, Integers, Floats]:
-        """For lags from 0: the correlation, the one parameter that it depends on, and its slope."""
+        """Each lag's correlation, from lag 0; the one parameter that it depends on; and its
+        slope."""
 
     @property
     def n_variances(self) -> int:
@@ -270,7 +271,7 @@ class Covariances(Correlated):
         return base.Table(params[places], places[:, None], np.ones((len(places), 1)))
 
     def as_covariances(self, params: Floats, jacobian: Floats | None) -> tuple[Floats, Floats]:
-        """From a variance and correlations, and their Jacobian."""
+        """Covariances and their Jacobian, from a variance and correlations, and their Jacobian."""
         scaling = params[0] * np.eye(len(params))
         scaling[:, 0] = [1, *params[1:]]
         covariances = np.append(params[0], params[0] * params[1:])
