@@ -24,23 +24,25 @@ if gnu_style
   )
 endif
 
-modules = {
-  '_cpu': [],
-  '_score': [],
-  '_steps': [],
-  'api': [],
-  '_kernels_scalar': ['-DLANES=1'] + cc.get_supported_arguments(
+builds = {
+  'scalar': ['-DLANES=1'] + cc.get_supported_arguments(
     '-fno-tree-vectorize', '-fno-tree-slp-vectorize'),
-  '_kernels_portable': ['-DLANES=@0@'.format(get_option('portable_lanes'))],
-  '_latent_portable': ['-DLANES=@0@'.format(get_option('portable_lanes'))],
+  'portable': ['-DLANES=@0@'.format(get_option('portable_lanes'))],
 }
 if gnu_style and host_machine.cpu_family() == 'x86_64'
-  modules += {
-    '_latent_avx2': ['-DLANES=4', '-mavx2', '-mfma'],
-    '_kernels_avx2': ['-DLANES=4', '-mavx2', '-mfma'],
-    '_kernels_avx512': ['-DLANES=8', '-mavx512f', '-mavx512dq', '-mfma'],
+  builds += {
+    'avx2': ['-DLANES=4', '-mavx2', '-mfma'],
+    'avx512': ['-DLANES=8', '-mavx512f', '-mavx512dq', '-mfma'],
   }
 endif
+
+modules = {'_cpu': [], '_score': [], '_steps': [], 'api': []}
+foreach build, flags : builds
+  modules += {'_kernels_' + build: flags, '_lanes_' + build: flags}
+  if build in ['portable', 'avx2']
+    modules += {'_latent_' + build: flags}
+  endif
+endforeach
 
 foreach name, flags : modules
   py.extension_module(

@@ -16,3 +16,6 @@ def expand_covariance(
     entries: Floats,
     jacobian: Floats,
 ) -> None: ...
+def factor_covariance(
+    entries: Floats, rotation: Floats, rows: Integers, columns: Integers, x: Floats
+) -> None: ...

@@ -15,5 +15,5 @@ CC=gcc CFLAGS="$flags -g1 -DRVS_SEPARATE_BLOCKS=1" LDFLAGS="$flags" \
 # Python itself leaks by design; bench/scaling.py watches the kernels' memory.
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
-    "$work/venv/bin/pytest" -q --capture=sys tests/kernels tests/mixed/likelihood/test_likelihood.py \
+    "$work/venv/bin/pytest" -q --capture=sys tests/kernels tests/mixed/likelihood \
     tests/mixed/structures/test_structures.py tests/models/test_generalized.py tests/mixed/equations tests/models/test_nonlinear.py "$@"

@@ -29,8 +29,9 @@ pip install -q --target "$work/site" --python-version 3.11 --only-binary :all: \
 
 # With meson.build's flags. Meson itself cannot cross-compile Cython without a whole ARM system.
 cp -r rvs_fast "$work/site"
-for name in _cpu _score _steps _kernels_scalar _kernels_portable _latent_portable; do
-    lanes=$([ $name = _kernels_scalar ] && echo 1 || echo 2)
+for name in _cpu _score _steps _kernels_scalar _kernels_portable _lanes_scalar _lanes_portable \
+    _latent_portable; do
+    lanes=$([[ $name = *_scalar ]] && echo 1 || echo 2)
     cython -3 -I src -X boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False \
         -X auto_pickle=False "src/rvs_fast/$name.pyx" -o "$work/$name.c"
     aarch64-linux-gnu-gcc -O3 -std=c11 -shared -fPIC -fno-math-errno -ffp-contract=fast -Wno-psabi \
@@ -48,5 +49,6 @@ cp -r tests pyproject.toml "$work"
 cd "$work"
 # Emulated arithmetic is a hundred times slower, so whole fits and long simulations are left out.
 OMP_NUM_THREADS=1 PYTHONPATH=site ./python -m pytest -q -p no:cacheprovider \
-    -k "not (fits_and_predicts or random_boxes or any_box or unmet or batch_equals)" \
-    tests/kernels/test_builds.py tests/kernels/test_mvn.py tests/mixed/equations/test_solvers.py "$@"
+    -k "not (fits_and_predicts or random_boxes or any_box or unmet or batch_equals or stated or whole)" \
+    tests/kernels/test_builds.py tests/kernels/test_mvn.py tests/mixed/equations/test_solvers.py \
+    tests/mixed/likelihood/test_lanes.py "$@"

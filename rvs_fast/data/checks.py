@@ -206,8 +206,11 @@ def _copies(request: DataRequest, cleaned: Cleaned) -> None:
     if not request.formula.groupings or not measured.any():
         return
     keys = [getattr(v, "codes", v) for v in [*cleaned.tags.values(), *cleaned.columns.values()]]
-    design = sum(np.sqrt(np.pi + k) * key[measured] for k, key in enumerate(keys))
+    design = np.sum([np.sqrt(np.pi + k) * key for k, key in enumerate(keys)], axis=0)[measured]
     values = cleaned.lower[measured]
+    mixed = np.sort(design + np.e * values)
+    if not (mixed[1:] == mixed[:-1]).any():
+        return
     copies = pd.Series(design + 1j * values).duplicated().to_numpy()
     if not copies.any():
         return
@@ -266,6 +269,8 @@ def _censoring(request: DataRequest, cleaned: Cleaned) -> None:
 
 def _pile_up(values: Floats, count: int) -> int:
     """How many are tied at the start, if that stands out."""
+    if len(values) < LEAST_TIES or values[0] != values[LEAST_TIES - 1]:
+        return 0
     sizes = np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0))
     if len(sizes) < CONTINUOUS or sizes[0] < max(LEAST_TIES, 3 * sizes[1:6].max()):
         return 0

@@ -172,8 +172,9 @@ class Schema:
                 raise InputError(
                     f"these data give {listing(design.names)}, not {listing(expected)}"
                 )
-            for name, values in zip(design.names, design.matrix.T, strict=True):
-                finite(name, values)
+            if not np.isfinite(design.matrix).all():
+                for name, values in zip(design.names, design.matrix.T, strict=True):
+                    finite(name, values)
         extra: dict[str, Any] = {}
         if "visit" in tags:
             extra["time"] = _places(tags["visit"], self.visits, "visit") * 1.0
@@ -288,6 +289,8 @@ def _places(found: pd.Categorical, known: tuple[str, ...], what: str) -> Integer
 
 def _sorted(found: pd.Categorical) -> tuple[Integers, Any]:
     names = np.asarray(found.categories)
+    if names.dtype.kind in "iuf" and (names[1:] > names[:-1]).all():
+        return found.codes.astype(np.int64), names
     order = np.argsort(names, kind="stable")
     return np.argsort(order)[found.codes], names[order]
 

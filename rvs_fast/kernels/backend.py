@@ -52,7 +52,9 @@ def _agrees_with_portable(name: str) -> bool:
     from rvs_fast.kernels.selfcheck import answers
 
     try:
-        found, expected = (answers(_load("kernels", own)) for own in (name, "portable"))
+        found, expected = (
+            answers(_load("kernels", own), _load("lanes", own)) for own in (name, "portable")
+        )
     except (ImportError, ArithmeticError, MemoryError):
         return False
     return bool(np.allclose(found, expected, rtol=1e-7, atol=1e-9))
@@ -61,6 +63,11 @@ def _agrees_with_portable(name: str) -> bool:
 def kernels() -> Any:
     """All builds have the interface in _kernels_portable.pyi."""
     return _load("kernels", instruction_set())
+
+
+def lane_kernels() -> Any:
+    """The kernels with a subject in each lane, whose interface is _lanes_portable.pyi."""
+    return _load("lanes", instruction_set())
 
 
 def latent_kernels() -> Any:

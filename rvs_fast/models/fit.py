@@ -65,7 +65,8 @@ class Fit(Tabulated):
         self._set(_specification=specification, _study=study, _options=options, reml=options.reml)
         super().__init__(outcome, options.method, orthogonal=self._orthogonal)
         self._set(
-            integration_error=objective.integration_error, accuracy_warning=objective.shortfall(tol)
+            integration_error=objective.integrals.error,
+            accuracy_warning=objective.integrals.shortfall(tol),
         )
 
     @property

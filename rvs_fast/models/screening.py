@@ -45,20 +45,20 @@ class _Screen:
             return value.get(outcome)
         return value.replace(SLOT, outcome) if isinstance(value, str) else value
 
-    def __call__(self, task: tuple[str, pd.DataFrame]) -> pd.DataFrame:
+    def __call__(self, task: tuple[str, pd.DataFrame]) -> list[dict[str, Any]]:
         outcome, frame = task
         try:
             options = {name: self.option(name, outcome) for name in self.options}
             model = _Quiet(self.formula.replace(SLOT, f"`{outcome}`"), frame, **options)
             fit = model.fit(threads=1, progress=False, **self.fitting)
-            table = fit.to_frame(*self.inference)
+            table = {"term": fit.names, **fit._figures(*self.inference)}
         except Exception as error:
             message = (
                 str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             )
-            return pd.DataFrame([{"outcome": outcome, "converged": False, "message": message}])
+            return [{"outcome": outcome, "converged": False, "message": message}]
         counts = fit.counts
-        return table.assign(
+        shared = dict(  # noqa: C408
             outcome=outcome,
             loglike=fit.loglike,
             rows=counts.rows,
@@ -69,6 +69,10 @@ class _Screen:
             ),
             doubts=" ".join(model._study.warnings),
         )
+        return [
+            dict(zip(table, row, strict=True), **shared)
+            for row in zip(*table.values(), strict=True)
+        ]
 
 
 def fit_many(
@@ -145,7 +149,8 @@ def fit_many(
         )
         for outcome in names
     ]
-    found = pd.concat(parallel_map(screen, tasks, workers, progress, "outcomes"), ignore_index=True)
+    parts = parallel_map(screen, tasks, workers, progress, "outcomes")
+    found = pd.DataFrame([row for part in parts for row in part])
     if (
         "doubts" in found
         and (doubted := found.outcome[found.doubts.fillna("") != ""].unique()).size

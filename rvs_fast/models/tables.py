@@ -50,7 +50,11 @@ class Tabulated(Result):
         self._variance_slopes(), self._boundary_errors()
 
     def _variance_slopes(self) -> Any:
-        return self._once("variance slopes", lambda: degrees.variance_slopes(self._maximum))
+        def compute() -> Any:
+            surface = self._study.likelihood.surface(self._options.threads, False)
+            return degrees.variance_slopes(self._maximum, surface)
+
+        return self._once("variance slopes", compute)
 
     def _boundary_errors(self) -> Floats:
         """Standard errors that do not take a bound for granted, from the model's own curvature."""

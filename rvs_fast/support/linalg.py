@@ -30,6 +30,11 @@ def is_definite(matrix: Floats, kept: Mask, least_pivot: float = SINGULAR) -> bo
     return _steps.solve_kept(matrix, nothing, kept.view(np.uint8), least_pivot, nothing) == 0
 
 
+def definite_form(matrix: Floats, vector: Floats, kept: Mask) -> float:
+    """vector' matrix^-1 vector over the kept coordinates; NaN unless the matrix is definite."""
+    return _steps.solve_kept(matrix, vector, kept.view(np.uint8), SINGULAR, np.empty(len(kept)))
+
+
 def inverse_or_nan(matrix: Floats) -> Floats:
     try:
         return np.linalg.inv(matrix)
@@ -79,7 +84,7 @@ def quadratic_form(matrix: Floats, vector: Floats, kept: Mask) -> float:
 def bounded_step(matrix: Floats, gradient: Floats, low: Floats, high: Floats, free: Mask) -> Floats:
     """The Newton step within low <= step <= high: each bound that it meets is then held."""
     target = solve_kept(matrix, gradient, free)[0]
-    step = np.zeros(len(gradient))
+    step: Floats | float = 0.0
     while np.count_nonzero(outside := (target < low) | (target > high)):
         move = target - step
         limit = np.where(move < 0, low, high)

@@ -101,3 +101,35 @@ def expand_covariance(
                     rotation[a, j] * axes[b * size + k] + axes[a * size + k] * rotation[b, j]
                 )
     free(axes)
+
+
+def factor_covariance(
+    const double[::1] entries, const double[:, ::1] rotation, const int64_t[:] rows,
+    const int64_t[:] columns, double[::1] x,
+):
+    """The inverse of `expand_covariance`. A pivot that is not clearly positive becomes zero."""
+    cdef Py_ssize_t a, b, j, k, entry, size = rotation.shape[0]
+    cdef double pivot, tiny = 0
+    cdef double* rest = allocate(2 * size * size)
+    cdef double* half = rest + size * size
+    for a in range(2 * size * size):
+        rest[a] = 0
+    for entry in range(rows.shape[0]):
+        j, k = rows[entry], columns[entry]
+        tiny += 1e-13 * entries[entry] * (j == k)
+        for b in range(size):
+            half[j * size + b] += entries[entry] * rotation[k, b]
+            half[k * size + b] += entries[entry] * rotation[j, b] * (j != k)
+    for a in range(size):
+        for b in range(a + 1):
+            for j in range(size):
+                rest[a * size + b] += rotation[j, a] * half[j * size + b]
+    for k in range(size):
+        pivot = rest[k * size + k] = rest[k * size + k] if rest[k * size + k] > max(tiny, 0) else 0
+        for a in range(k + 1, size):
+            rest[a * size + k] = rest[a * size + k] / pivot if pivot else 0
+            for b in range(k + 1, a + 1):
+                rest[a * size + b] -= pivot * rest[a * size + k] * rest[b * size + k]
+    for entry in range(rows.shape[0]):
+        x[entry] = rest[rows[entry] * size + columns[entry]]
+    free(rest)

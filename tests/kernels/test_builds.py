@@ -50,6 +50,6 @@ def test_a_build_that_fails_its_check_is_passed_over(monkeypatch):
     monkeypatch.setattr(backend, "CHECKED", (best,))
     assert backend._capped.__wrapped__(best) == best
     wrong = iter([1.001, 1])
-    monkeypatch.setattr(selfcheck, "answers", lambda module: answers(module) * next(wrong))
+    monkeypatch.setattr(selfcheck, "answers", lambda *modules: answers(*modules) * next(wrong))
     with pytest.warns(rvs.AccuracyWarning, match="failed their check"):
         assert backend._capped.__wrapped__(best) != best

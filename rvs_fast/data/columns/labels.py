@@ -70,7 +70,7 @@ def _labels(table: Table, column: pd.Series) -> pd.Categorical:
     """The column's labels, sorted, or in a categorical column's own order. "01" and "1" stay
     apart."""
     if table.is_numeric(column):
-        codes, distinct = pd.factorize(column, sort=True)
+        codes, distinct = _factorized(column)
         return pd.Categorical.from_codes(codes, _whole(np.asarray(distinct)), validate=False)
     cells = table.cells(column)
     texts = _settle_case(table, column, [v if v is None else label_text(v) for v in cells.values])
@@ -90,6 +90,14 @@ def _labels(table: Table, column: pd.Series) -> pd.Categorical:
         ] = None
     codes = cells.expand([places.get(value, -1) for value in values])
     return _coded(codes, levels)
+
+
+def _factorized(column: pd.Series) -> tuple[Integers, Any]:
+    values = column.values
+    if isinstance(values, np.ndarray) and len(values) > 1 and (values[1:] >= values[:-1]).all():
+        is_new = np.append(True, values[1:] != values[:-1])  # sorted, as subjects usually are
+        return is_new.cumsum() - 1, values[is_new]
+    return pd.factorize(column, sort=True)
 
 
 def _coded(codes: Integers, levels: list[Any]) -> pd.Categorical:

@@ -41,7 +41,7 @@ def results(table: Table, column: pd.Series, titres: bool = True) -> tuple[Float
     """Values (NaN if missing or a bare word), and sides: -1 below, 1 above, 0 measured."""
     column = table.as_codes(column)
     if table.is_numeric(column):
-        return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), np.int8)
+        return _floats(column), np.zeros(len(column), np.int8)
     cells = table.cells(column)
     is_text = np.array([type(value) is str for value in cells.values])
     others = [cells.values[k] for k in np.flatnonzero(~is_text)]
@@ -52,6 +52,13 @@ def results(table: Table, column: pd.Series, titres: bool = True) -> tuple[Float
     if is_text.any():
         values[is_text], sides[is_text] = _parse(table, column, shapes_of(cells.texts, titres))
     return cells.expand(values), cells.expand(sides)
+
+
+def _floats(column: pd.Series) -> Floats:
+    """A copy, so that editing the caller's frame changes no model."""
+    if isinstance(values := column.values, np.ndarray):
+        return values.astype(float)
+    return column.to_numpy(float, copy=True, na_value=np.nan)
 
 
 def numbers(
@@ -71,6 +78,8 @@ def numbers(
 def flags(table: Table, column: pd.Series) -> Floats:
     """0, 1 or NaN."""
     column = table.as_codes(column)
+    if table.is_numeric(column) and not ((plain := _floats(column)) * (plain - 1)).any():
+        return plain
     cells, words = table.cells(column), TRUTH | {"0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0}
     values = [words.get(v.lower(), v) if isinstance(v, str) else v for v in cells.values]
     table.refuse(

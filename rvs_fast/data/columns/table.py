@@ -18,6 +18,7 @@ from rvs_fast.data.columns.reading import Reading
 from rvs_fast.errors import InputError, listing
 from rvs_fast.support.arrays import Floats, Integers, Mask, label_text
 
+COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3  # before, a frame cached its columns
 UNTIDY = re.compile(r"[^\x21-\x7e\x00 ]|  |\x00 | \x00")
 
 
@@ -87,7 +88,10 @@ class Table:
     def column(self, name: str) -> pd.Series:
         if name not in self._columns:
             place = self._places[self.names.index(require_column(name, self.names))]
-            column = self.frame.iloc[:, place]
+            label, labels = self.frame.columns[place], self.frame.columns
+            is_plain = labels.is_unique and labels.nlevels == 1
+            column = self.frame[label] if is_plain else self.frame.iloc[:, place]
+            column = column if COPIES_ON_WRITE else column.copy(deep=False)
             column.attrs = {}  # pandas would copy them at every step
             column = _native(column)
             column.name = name
@@ -178,7 +182,7 @@ class Table:
 
     def is_numeric(self, column: pd.Series) -> bool:
         """Whether the column holds numbers that `recode` leaves alone."""
-        if not (types.is_numeric_dtype(column) and not types.is_complex_dtype(column)):
+        if column.dtype.kind not in "fiub" and not _is_decimal(column):
             return False
         if not self.reading.recode:
             return True
@@ -208,3 +212,7 @@ def _native(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "m":
         return column.astype(column.dtype.numpy_dtype)
     return column
+
+
+def _is_decimal(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.ArrowDtype) and types.is_numeric_dtype(column)

@@ -96,7 +96,7 @@ class Maximum:
 
     @cached_property
     def penalty_hessian(self) -> Floats:
-        return block(self.point.stiffness + 0 * self.point.outer, self.kept)
+        return block(self.point.stiffness + np.zeros_like(self.point.outer), self.kept)
 
     @cached_property
     def hessian(self) -> Curvature:
@@ -128,7 +128,10 @@ class Maximum:
     @cached_property
     def plain_variance(self) -> Floats:
         """The paper's G, without the penalty."""
-        return block(score_variance(self.point, self.n_subjects), self.kept)
+        point = self.point
+        if np.isnan(point.outer).all():
+            point = self.problem().point(point.x, point.value)
+        return block(score_variance(point, self.n_subjects), self.kept)
 
     @cached_property
     def meat(self) -> Floats:

@@ -2,19 +2,35 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from html import escape
 from textwrap import fill
 from typing import Any
 
 from rvs_fast.support.arrays import label_text
 
+WIDTH = 100
 Rows = Sequence[Sequence[str]]  # the first is the header
 
 
 class Summary(str):
     """Text that also displays as itself at a prompt, and as tables in a notebook."""
 
-    html: str
+    parts: tuple[str, Sequence[tuple[str, str]], Sequence[Rows], Sequence[str]]
+
+    @cached_property
+    def html(self) -> str:
+        title, facts, tables, notes = self.parts
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        listed = "".join(
+            f"<tr>{cell('th', escape(k))}{cell('td', escape(v))}</tr>" for k, v in facts
+        )
+        return (
+            f"<div><p><b>{escape(title)}</b></p><table>{listed}</table>"
+            + "".join(map(html_table, tables))
+            + "".join(f'<p class="note">Note: {escape(note)}</p>' for note in notes)
+            + "</div>"
+        )
 
     def __repr__(self) -> str:
         return str(self)
@@ -76,26 +92,23 @@ def html_table(rows: Rows) -> str:
     return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
+def _wrapped(head: str, text: str, indent: int) -> str:
+    if len(head + text) <= WIDTH and text.isprintable():
+        return (head + text).rstrip()
+    return fill(text, WIDTH, initial_indent=head, subsequent_indent=" " * indent)
+
+
 def make_summary(
     title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Rows], notes: Sequence[str]
 ) -> Summary:
     width = max(len(label) for label, _ in facts) + 2
     lines = [title]
     for label, text in facts:
-        lines.append(
-            fill(text, 100, initial_indent=label.ljust(width), subsequent_indent=" " * width)
-        )
+        lines.append(_wrapped(label.ljust(width), text, width))
     for rows in tables:
         lines += ["", *_text_table(rows)]
     if notes:
-        lines += ["", *(fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes)]
+        lines += ["", *(_wrapped("Note: ", note, 2) for note in notes)]
     summary = Summary("\n".join(lines))
-    cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    listed = "".join(f"<tr>{cell('th', escape(k))}{cell('td', escape(v))}</tr>" for k, v in facts)
-    summary.html = (
-        f"<div><p><b>{escape(title)}</b></p><table>{listed}</table>"
-        + "".join(map(html_table, tables))
-        + "".join(f'<p class="note">Note: {escape(note)}</p>' for note in notes)
-        + "</div>"
-    )
+    summary.parts = title, facts, tables, notes
     return summary

@@ -20,7 +20,7 @@ class Point(NamedTuple):
     value: float  # penalised, like the gradient
     gradient: Floats
     score: Floats  # of the log-likelihood alone
-    outer: Floats  # B
+    outer: Floats  # B; all NaN if the pass that made the point left it out
     stiffness: Floats | float  # the penalty's Hessian
     information: Floats  # that, plus the model's own curvature or else B
     is_modelled: bool

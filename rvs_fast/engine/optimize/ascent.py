@@ -41,13 +41,8 @@ class Ascent:
         problem.differencer.centred = problem.objective.always_centred or method.centred
 
     def run(self, start: Floats) -> Outcome:
-        with np.errstate(all="ignore"), self.problem.objective.running(), self.journal.progress:
-            try:
-                return self._run(start)
-            except KeyboardInterrupt as interrupt:
-                if self.journal.last is not None:
-                    interrupt.__dict__["outcome"] = self.journal.close("stopped", "interrupted")
-                raise
+        with self.problem.objective.running(), self.journal.running():
+            return self._run(start)
 
     def _run(self, start: Floats) -> Outcome:
         problem, method, journal = self.problem, self.method, self.journal

@@ -1,7 +1,8 @@
 """A run's settings, its history and its outcome."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,11 +62,23 @@ class Journal:
         self.problem, self.settings, self.entries = problem, settings, list(earlier)
         self.progress = Progress(settings.progress, "maximizing", "it")
         self.last: Iterate | None = None
+        self.is_stopped = False  # by the callback
 
     @property
     def is_full(self) -> bool:
         limit = self.settings.max_iter
         return len(self.entries) > (DEFAULT_ITERATIONS if limit is None else limit)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Shows progress, and attaches the last iterate to a KeyboardInterrupt."""
+        try:
+            with np.errstate(all="ignore"), self.progress:
+                yield
+        except KeyboardInterrupt as interrupt:
+            if self.last is not None:
+                interrupt.__dict__["outcome"] = self.close("stopped", "interrupted")
+            raise
 
     def record(self, step: Iterate) -> bool:
         """True if the callback asks to stop. A point that was evaluated again keeps its entry."""
@@ -82,9 +95,11 @@ class Journal:
             return False
         self.progress.update(loglike=loglike, criterion=step.criterion)
         try:
-            return bool(self.settings.callback and self.settings.callback(self.entries[-1]))
+            callback = self.settings.callback
+            self.is_stopped = bool(callback and callback(self.entries[-1]))
         except StopIteration:
-            return True
+            self.is_stopped = True
+        return self.is_stopped
 
     def close(self, status: str, message: str) -> Outcome:
         assert self.last is not None

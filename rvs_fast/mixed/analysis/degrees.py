@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rvs_fast.engine.inference.covariance import Maximum, definite_inverse
+from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.surface import Surface
+from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
 from rvs_fast.mixed.structures.base import square_root
 from rvs_fast.support.arrays import Floats
 
 METHODS = ("satterthwaite", "kenward-roger", "kenward-roger-expected", "normal")
-EXACT_STEP = 1e-5  # in standard errors, where no integral or solver makes the information rough
 LEAST_DF = 1.0  # the approximation has no meaning below it
 BATCH = 2**22  # numbers
 
@@ -95,34 +96,31 @@ class BellMcCaffrey(Degrees):
         return np.maximum(np.concatenate(found), LEAST_DF)
 
 
-def variance_slopes(maximum: Maximum) -> tuple[Floats, Floats]:
+def variance_slopes(maximum: Maximum, surface: Surface | None) -> tuple[Floats, Floats]:
     """The fixed effects' covariance given the rest, and its slopes, by differences of their
     information. They move along with the rest as their joint covariance has it."""
-    problem: Any = maximum.problem()
-    coordinates = problem.coordinates
-    objective = problem.objective
-    x = maximum.point.x
-    p = problem.coordinates.n_linear
-    to_natural = maximum.jacobian[: coordinates.layout.n_fixed, :p]
+    coordinates, x, joint = maximum.coordinates, maximum.point.x, maximum.hessian_inverse
+    assert isinstance(coordinates, ModelCoordinates)
+    source = surface or maximum.problem().objective
+    assert isinstance(source, Surface | ModelObjective)
+    p, step = coordinates.n_linear, source.information_step
+    to_natural, directions = (
+        maximum.jacobian[: coordinates.layout.n_fixed, :p],
+        coordinates.directions,
+    )
 
     def cov_at(at: Floats) -> Floats:
-        information = (
-            coordinates.directions.T
-            @ objective.linear_information(coordinates.params(at))
-            @ coordinates.directions
-        )
-        return to_natural @ definite_inverse(information) @ to_natural.T
+        information = source.linear_information(coordinates.params(at))
+        return to_natural @ definite_inverse(directions.T @ information @ directions) @ to_natural.T
 
-    joint = maximum.hessian_inverse
-    step = EXACT_STEP if objective.is_closed_form else objective.information_step
     with np.errstate(all="ignore"):
         plain, slopes = cov_at(x), []
         if not np.isfinite(joint).all():
             return plain, np.full((1, *plain.shape), np.nan)
         root = square_root(joint[p:, p:])
-        for axis in (joint[:, p:] @ np.linalg.pinv(root).T).T:
-            move = np.zeros(len(x))
-            move[maximum.kept] = step * axis
-            sign = 1 if coordinates.contains((x + move)[None])[0] else -1
-            slopes.append((cov_at(problem.clip(x + sign * move)) - plain) / step)
-    return plain, np.array(slopes).reshape(-1, *plain.shape)
+        moves = np.zeros((len(root), len(x)))
+        moves[:, maximum.kept] = step * np.linalg.lstsq(root, joint[p:], rcond=1e-15)[0]
+        for move, fits in zip(moves, coordinates.contains(x + moves), strict=True):
+            moved = np.clip(x + move if fits else x - move, coordinates.lower, coordinates.upper)
+            slopes.append((cov_at(moved) - plain) / step)
+    return plain, np.array(slopes).reshape(len(slopes), *plain.shape)

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from rvs_fast.data.rows import Rows
 from rvs_fast.mixed.analysis.fitted_model import FittedModel, Moments
-from rvs_fast.mixed.likelihood.linear import LinearEvaluator
+from rvs_fast.mixed.likelihood.linear_evaluator import LinearEvaluator
 from rvs_fast.mixed.likelihood.study import Sample
 from rvs_fast.mixed.likelihood.subjects import Subjects, standardise
 from rvs_fast.support.arrays import Floats, Integers

@@ -109,9 +109,8 @@ def kenward_roger(
     if not np.isfinite(observed).all():
         raise InputError("Kenward and Roger's method needs identified covariance parameters")
     axes = square_root(observed)
-    linear = set(layout.kinds) <= {"fixed", "variance", "covariance"}
     slopes, products = (np.tensordot(axes.T, stack, 1) for stack in (slopes, products))
-    bias = _added(likelihood, _second_sums, params, axes, not linear)[0] - (
+    bias = _added(likelihood, _second_sums, params, axes, not layout.is_linear)[0] - (
         products @ plain @ products
     ).sum(axis=0)
     adjusted = plain + 2 * plain @ bias @ plain

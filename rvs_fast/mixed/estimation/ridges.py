@@ -4,7 +4,7 @@ Terms that differ in general can mimic each other in some data: a process that d
 random intercept. The ridge that they make ends where one of them vanishes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from rvs_fast.engine.optimize.journal import Outcome
 from rvs_fast.engine.optimize.proof import USABLE_ERROR
 from rvs_fast.engine.optimize.restarts import SAME_HEIGHT, better
 from rvs_fast.errors import InputError
+from rvs_fast.mixed.estimation.climber import Climber
 from rvs_fast.mixed.estimation.scan import SCAN_STEPS, SCAN_TOL, WORTH_A_CLIMB
-from rvs_fast.mixed.estimation.starts import FitOptions, StartingPoint, approached
+from rvs_fast.mixed.estimation.starts import FitOptions, StartingPoint
 from rvs_fast.mixed.likelihood.study import Likelihood
 from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
 from rvs_fast.support.linalg import is_definite
@@ -23,19 +24,15 @@ from rvs_fast.support.linalg import is_definite
 FLAT = 1e-5  # the share of a coordinate's information that the others leave it
 
 
-def simplified(
-    likelihood: Likelihood,
-    options: FitOptions,
-    outcome: Outcome,
-    run: Callable[[StartingPoint], Outcome],
-) -> Outcome:
-    if not (_is_flat(outcome) and _is_identified(likelihood, options)):
+def simplified(climber: Climber, outcome: Outcome) -> Outcome:
+    if not (_is_flat(outcome) and _is_identified(climber.likelihood, climber.options)):
         return outcome
-    for place in _ends(likelihood, options, outcome):
-        end = run(place)
+    for place in _ends(climber, outcome):
+        end = climber.run(place, outcome.history)
         assert isinstance(end.problem.coordinates, ModelCoordinates)
-        coordinates = end.problem.coordinates.freed(options.coordinates(likelihood))
-        outcome = better(outcome, run(StartingPoint(end.point.value, coordinates, end.point.x)))
+        coordinates = end.problem.coordinates.freed(climber.coordinates)
+        freed = StartingPoint(end.point.value, coordinates, end.point.x)
+        outcome = better(outcome, climber.run(freed, outcome.history))
         if not _is_flat(end) and end.point.value > outcome.point.value - SAME_HEIGHT:
             return end._replace(problem=end.problem.reparametrized(coordinates))
     return outcome
@@ -63,15 +60,15 @@ def _is_identified(likelihood: Likelihood, options: FitOptions) -> bool:
     return is_definite(point.information, coordinates.inside(point.x))
 
 
-def _ends(likelihood: Likelihood, options: FitOptions, outcome: Outcome) -> Iterator[StartingPoint]:
+def _ends(climber: Climber, outcome: Outcome) -> Iterator[StartingPoint]:
     """Yields fits with each structure's least variance held at zero, in turn."""
-    coordinates, x = options.coordinates(likelihood).around(np.array(outcome.history[-1].params))
-    objective = likelihood.objective(options.threads, True, options.reml)
-    objective.settle(coordinates.params(x))
+    coordinates, x = climber.coordinates.around(np.array(outcome.history[-1].params))
+    here = StartingPoint(0.0, coordinates, x)
+    climber.look_around(here)
     for span in coordinates.spans:
         present = span.start + np.flatnonzero((coordinates.variances * x)[span])
         if len(present):
-            without = StartingPoint(0.0, coordinates, x).pinned(present[x[present].argmin()], 0.0)
-            found = approached(objective, without, SCAN_TOL, 3 * SCAN_STEPS)
+            without = here.pinned(present[x[present].argmin()], 0.0)
+            found = climber.approach(without, SCAN_TOL, 3 * SCAN_STEPS)
             if found.value > outcome.point.value - WORTH_A_CLIMB:
                 yield found

@@ -34,6 +34,8 @@ class FitOptions:
         return Problem(objective, self.coordinates(likelihood))
 
     def coordinates(self, likelihood: Likelihood) -> ModelCoordinates:
+        if not self.held:
+            return likelihood.coordinates
         return ModelCoordinates(likelihood.scaling, dict(self.held))
 
 

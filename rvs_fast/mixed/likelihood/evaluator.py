@@ -35,6 +35,7 @@ class Evaluator(ABC):
     """The plans follow from the list of revisions alone, so a copy rebuilt after a worker's
     death catches up and gives the same answers."""
 
+    values: Floats  # each subject's, from the last pass
     state: tuple[str, ...]  # the arrays that hold the plans
     module = staticmethod(kernels)
 

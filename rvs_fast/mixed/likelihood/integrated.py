@@ -14,6 +14,7 @@ from rvs_fast.mixed.likelihood import pooled
 from rvs_fast.mixed.likelihood.curves import Curves, Response
 from rvs_fast.mixed.likelihood.evaluator import Evaluator, Evaluators
 from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.precision import Schedule
 from rvs_fast.mixed.likelihood.study import Likelihood, Sample
 from rvs_fast.mixed.likelihood.subjects import label_seeds
 from rvs_fast.support.arrays import Floats, Integers
@@ -67,8 +68,8 @@ class IntegratedEvaluator(Evaluator):
 
     @cached_property
     def kernel(self) -> Any:
-        bound, module, factored = self.bound, self.module(), self.subjects.layout.effects.factored
-        entries = np.column_stack([factored.rows, factored.columns]).astype(np.int64)
+        bound, module = self.bound, self.module()
+        entries = self.subjects.layout.effects.factored.entries
         return module.Subjects(
             module.Curves(*bound.curves),
             *(bound.response.family.kernel, bound.response.family.code),
@@ -96,13 +97,7 @@ class IntegratedObjective(ModelObjective):
     """Far from the maximum, the cheapest rule serves unchecked. Its score is not quite its
     slope, so the final rules take over early."""
 
-    coarse, near, planned_lattice, information_step = math.inf, 0.5, 0.01, 0.03
-
-    def _replan(self, params: Floats, near: bool, scale: float, tol: float) -> bool:
-        """A lattice stays on its site, which must follow the run."""
-        return super()._replan(
-            params, near or bool(self._fine and self._fine.random_count), scale, tol
-        )
+    schedule, information_step = Schedule(math.inf, 0.5, 0.01, follows=True), 0.03
 
 
 def _has_solver(bound: Bound) -> bool:
@@ -138,9 +133,8 @@ class IntegratedLikelihood(Likelihood):
     ) -> ModelObjective:
         exact = not self.scaling.layout.n_random
         objective = IntegratedObjective(self.evaluators(threads, draws), self, analytic, exact)
-        objective.constant = self.constant
         if any(self.bound.gather(_has_solver)):
-            objective.least_step, objective.roughness = SOLVER_STEP, SOLVER_ROUGHNESS
+            objective.least_step, objective.solver_roughness = SOLVER_STEP, SOLVER_ROUGHNESS
         return objective
 
     @cached_property

@@ -2,109 +2,30 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rvs_fast.engine.objectives.fused import NO_WEIGHTS
+from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.kernels import sums
-from rvs_fast.kernels.backend import kernels
-from rvs_fast.kernels.rules import rules_for
-from rvs_fast.mixed.likelihood import patterns
-from rvs_fast.mixed.likelihood.evaluator import Evaluator, Evaluators, QuadraturePlans
+from rvs_fast.mixed.likelihood.condensing import condensed
+from rvs_fast.mixed.likelihood.evaluator import Evaluator, Evaluators
+from rvs_fast.mixed.likelihood.linear_evaluator import LinearEvaluator
 from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.propagation import Propagator, fits_the_lanes
 from rvs_fast.mixed.likelihood.reml import RemlTerm
+from rvs_fast.mixed.likelihood.sites import SiteEvaluator
 from rvs_fast.mixed.likelihood.study import Likelihood, Sample
-from rvs_fast.mixed.likelihood.subjects import Subjects
+from rvs_fast.mixed.likelihood.surface import Surface
+from rvs_fast.mixed.likelihood.tobit import tobit_start
 from rvs_fast.mixed.parameters.scaling import imputed
 from rvs_fast.mixed.structures.base import Spread
-from rvs_fast.support.arrays import Floats, Integers, Mask
+from rvs_fast.support.arrays import Floats
 from rvs_fast.support.linalg import is_definite
-from rvs_fast.support.threads import ChunkKernel, run_chunks
 
 RESCALING = (0.2, 10.0)  # of the curvature, at most; further out the ratio is no guide
-WORTH_CONDENSING = 6  # covariance parameters
 SPREAD_ROWS = 20_000  # enough to guess a variance
-
-
-class LinearEvaluator(Evaluator):
-    subjects: Subjects
-    state = ("plans", "orders")
-
-    def __init__(self, subjects: Subjects, threads: int, weights: Floats | None = None) -> None:
-        super().__init__(subjects, threads, weights)
-        self.plans = np.zeros(len(subjects.labels), np.int8)
-        self.orders = np.zeros(len(subjects.lower), np.int16)
-        self.seeds = subjects.seeds
-
-    @cached_property
-    def kernel(self) -> Any:
-        data, layout, module = self.subjects, self.subjects.layout, kernels()
-        factored, process = layout.effects.factored, layout.process
-        usable = not len(data.fresh) and not len(data.keys)
-        return module.Subjects(
-            *(data.starts, data.lower, data.upper, data.fixed, data.loadings, data.gap),
-            *(data.noise_group, data.fresh, data.pair_starts, data.pair_index, self.seeds),
-            np.column_stack([factored.rows, factored.columns]).astype(np.int64),
-            layout.effects.inner.view(np.uint8),
-            *(len(part.parameters) if part else 0 for part in (process, layout.residual)),
-            self.plans,
-            self.orders,
-            rules_for(layout.n_random, process is not None, module.lanes()) if usable else (),
-        )
-
-    @cached_property
-    def condensed(self) -> "LinearEvaluator | None":
-        """For the many passes of a large structure's Hessian, which need totals alone."""
-        layout = self.subjects.layout
-        many = len(layout.names) - layout.n_fixed >= WORTH_CONDENSING
-        found = patterns.condensed(self.subjects, self.weights) if many else None
-        return found and LinearEvaluator(found[0], self.threads, found[1])
-
-    def evaluate(self, revisions: QuadraturePlans, params: Floats, wanted: int) -> sums.Totals:
-        if wanted == sums.SCORE and self.condensed:
-            return self.condensed.evaluate((), params, wanted)
-        return super().evaluate(revisions, params, wanted)
-
-    def _table(self, params: Floats) -> Any:
-        """The process's table, whose first entry is the zero of rows that share no process."""
-        layout, keys = self.subjects.layout, self.subjects.keys
-        if layout.process is None or not len(keys):
-            return None
-        table = layout.process.table(params[layout.places[1]], np.maximum(keys, 0))
-        table.values[0] = table.slopes[0] = 0
-        return table
-
-    def task(self, params: Floats, edges: Integers, *request: Any) -> ChunkKernel:
-        return partial(self.kernel.evaluate, params, self._table(params), edges, *request)
-
-    def restriction(self, params: Floats, root: Floats | None = None) -> Floats:
-        """The measured rows' information on the fixed effects; or, with an upper triangular root of
-        the inverse of all information, the score of minus half its log-determinant."""
-        if self.condensed:
-            return self.condensed.restriction(params, root)
-        p = self.subjects.layout.n_fixed
-        wide = sums.padded(self.subjects.layout.n_fixed, self.lanes)
-        given = np.empty((0, 1)) if root is None else np.pad(root, [(0, 0), (0, wide - p)])
-        found = np.zeros((len(self.edges) - 1, p * wide if root is None else self.size))
-        weights, table = NO_WEIGHTS if self.weights is None else self.weights, self._table(params)
-        given = np.ascontiguousarray(given)
-        run_chunks(
-            partial(self.kernel.restriction, params, table, self.edges, weights, given, found),
-            len(found),
-            self.threads,
-        )
-        return found.sum(axis=0).reshape(p, wide)[:, :p] if root is None else found.sum(axis=0)
-
-    def describe_rows(self, params: Floats, draw: bool) -> Floats:
-        """Two numbers a row, as the kernel of that name explains."""
-        out = np.full((len(self.orders), 2), np.nan)
-        task = partial(
-            self.kernel.describe_rows, params, self._table(params), self.edges, draw, out
-        )
-        run_chunks(task, len(self.edges) - 1, self.threads)
-        return out
 
 
 class LinearObjective(ModelObjective):
@@ -113,16 +34,12 @@ class LinearObjective(ModelObjective):
     knows_linear_part = True
     is_measured = False  # no row is censored
 
-    @cached_property
-    def everything(self) -> Mask:
-        return np.ones(self.n_params, dtype=bool)
-
     def curvature(self, totals: sums.Totals) -> Floats:
         """The average information, with the fixed effects' cross terms cut until it is definite."""
         matrix, p = totals.matrices[1].copy(), self.n_linear
         matrix[p:, p:] /= 2
         for _ in range(2):
-            if is_definite(matrix, self.everything):
+            if is_definite(matrix, np.ones(len(matrix), dtype=bool)):
                 break
             matrix[p:, :p] /= 2
             matrix[:p, p:] /= 2
@@ -148,7 +65,7 @@ class LinearObjective(ModelObjective):
 
     def linear_information(self, params: Floats) -> Floats:
         if self.is_measured:
-            return sums.mirrored(self.evaluators.add("restriction", params))
+            return sums.mirrored(self.integrals.evaluators.add("restriction", params))
         return super().linear_information(params)
 
 
@@ -156,7 +73,27 @@ def _evaluator(
     sample: Sample, threads: int, impute: bool, scale: float, draws: Floats | None
 ) -> Evaluator:
     subjects = sample.subjects.with_limits_imputed() if impute else sample.subjects
-    return LinearEvaluator(subjects, threads, sample.scaled_weights(scale, draws))
+    kind = SiteEvaluator if subjects.has_large_sites else LinearEvaluator
+    return kind(subjects, threads, sample.scaled_weights(scale, draws))
+
+
+def _fits_the_lanes(sample: Sample, is_censored: bool) -> bool:
+    return fits_the_lanes(sample.subjects, is_censored)
+
+
+def _propagator(
+    sample: Sample, threads: int, scale: float, draws: Floats | None, is_censored: bool
+) -> Propagator:
+    """Condensing loses the subjects' own scores, so either all shards condense or none."""
+    given = sample.subjects, sample.scaled_weights(scale, draws)
+    subjects, weights = (not is_censored and condensed(*given)) or given
+    return Propagator(subjects, threads, weights)
+
+
+def _integrator(propagator: Propagator, *band: Any) -> Evaluator:
+    chosen, weights = propagator.in_doubt(*band), np.zeros(len(propagator.subjects.labels))
+    weights[chosen] = 1 if propagator.weights is None else propagator.weights[chosen]
+    return LinearEvaluator(propagator.subjects, propagator.threads, weights)
 
 
 def _squares(sample: Sample) -> list[Floats]:
@@ -191,16 +128,42 @@ class LinearLikelihood(Likelihood):
     ) -> Evaluators:
         return self.samples.derive(_evaluator, threads, impute, self.weight_scale, draws)
 
+    @property
+    def is_censored(self) -> bool:
+        return self.digest.counts.measured < self.digest.counts.rows
+
+    @property
+    def has_integrals(self) -> bool:
+        return self.is_censored and self.scaling.layout.is_correlated
+
+    @property
+    def is_closed_form(self) -> bool:
+        return not self.has_integrals
+
+    @cached_property
+    def fits_the_lanes(self) -> bool:
+        return all(self.samples.gather(_fits_the_lanes, self.is_censored))
+
+    def surface(self, threads: int, reml: bool, draws: Floats | None = None) -> Surface | None:
+        return Surface(self, threads, reml, draws) if self.fits_the_lanes else None
+
+    @cached_property
+    def start(self) -> Floats:
+        return tobit_start(self)
+
+    def propagators(self, threads: int, draws: Floats | None) -> Partitions[Propagator]:
+        return self.samples.derive(_propagator, threads, self.weight_scale, draws, self.is_censored)
+
+    def integrators(self, propagators: Partitions[Propagator], *band: Any) -> Evaluators:
+        """The exact evaluators of the subjects whose doubts lie in a band."""
+        return propagators.derive(_integrator, *band)
+
     def objective(
         self, threads: int, analytic: bool = True, reml: bool = False, draws: Floats | None = None
     ) -> ModelObjective:
-        counts, scaling = self.digest.counts, self.scaling
+        scaling, exact = self.scaling, not self.is_censored
         evaluators = self.evaluators(threads, draws)
-        exact = counts.measured == counts.rows
-        objective = LinearObjective(
-            evaluators, self, analytic, exact or not scaling.layout.is_correlated
-        )
-        objective.constant = self.constant
+        objective = LinearObjective(evaluators, self, analytic, not self.has_integrals)
         objective.is_measured = exact
         if reml and scaling.layout.n_fixed:
             objective.reml_term = RemlTerm(scaling.layout.n_fixed, exact)
@@ -210,7 +173,7 @@ class LinearLikelihood(Likelihood):
 
     def stand_in(self, threads: int) -> ModelObjective | None:
         """The paper's: each censored value is replaced by its limit."""
-        if self.digest.counts.measured == self.digest.counts.rows:
+        if not self.is_censored:
             return None
         return LinearObjective(self.evaluators(threads, impute=True), self, True, True)
 

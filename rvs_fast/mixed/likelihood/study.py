@@ -13,14 +13,17 @@ from rvs_fast.engine.objectives.cluster import Shards
 from rvs_fast.engine.objectives.partitions import Local, Partitions
 from rvs_fast.errors import InputError
 from rvs_fast.mixed.likelihood.evaluator import Evaluators, QuadraturePlan
-from rvs_fast.mixed.likelihood.objective import ModelObjective, tolerances
+from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.precision import tolerances
 from rvs_fast.mixed.likelihood.subjects import Subjects, check_sizes, standardise
+from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.mixed.parameters.scaling import Counts, Digest, Scaling
 from rvs_fast.support.arrays import Floats, Integers
 
 if TYPE_CHECKING:
     from rvs_fast.data.schema import Schema
+    from rvs_fast.mixed.likelihood.surface import Surface
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Likelihood(ABC):
         """Sampling weights have no scale of their own, and the stopping rule needs one."""
         return 1 / self.digest.mean_weight if self.sampled else 1.0
 
-    @property
+    @cached_property
     def n_subjects(self) -> float:
         total = self.digest.total_weight * self.weight_scale
         return round(total) if abs(total - round(total)) < 1e-9 else total
@@ -96,10 +99,24 @@ class Likelihood(ABC):
         """Standard parameters to start from, the most natural first."""
 
     @cached_property
+    def coordinates(self) -> ModelCoordinates:
+        """The coordinates in which no parameter is held."""
+        return ModelCoordinates(self.scaling)
+
+    @cached_property
     def constant(self) -> float:
         """What standardising the response takes from the log-likelihood."""
         measured = self.samples.add("measured_weight", self.weight_scale)
         return -math.log(self.scaling.units.response) * measured
+
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether it needs neither an integral nor a solver."""
+        return False
+
+    def surface(self, threads: int, reml: bool, draws: Floats | None = None) -> "Surface | None":
+        """The likelihood with its Hessian, where one pass can give that."""
+        return None
 
     def stand_in(self, threads: int) -> ModelObjective | None:
         """A cheaper objective whose maximum is a good start."""

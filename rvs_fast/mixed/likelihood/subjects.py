@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,11 @@ from rvs_fast.errors import InputError
 from rvs_fast.limits import MAX_CENSORED, MAX_DENSE_VISITS, MAX_VISITS, MAX_VISITS_TIMES_CENSORED
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.mixed.parameters.scaling import BATCH, Scaling, imputed
+from rvs_fast.mixed.structures.base import Table
 from rvs_fast.support.arrays import Floats, Integers, Mask, label_text
 
+LARGE_SITE = 60  # censored values, beyond which one integral over them all is the slower
+MOST_SITE_EFFECTS = 3
 APART = -1  # the key of two rows that share no process
 
 
@@ -50,6 +54,47 @@ class Subjects:
     def n_measured(self) -> Integers:
         return np.diff(np.searchsorted(np.flatnonzero(self.lower == self.upper), self.starts))
 
+    @cached_property
+    def member_starts(self) -> Integers:
+        return np.union1d(self.starts, np.flatnonzero(self.fresh))
+
+    @cached_property
+    def has_large_sites(self) -> bool:
+        """Whether to integrate over the sites' effects, and take their members one by one."""
+        if not len(self.fresh) or len(self.keys):
+            return False
+        censored, n_outer = (
+            np.diff(self.starts) - self.n_measured,
+            (~self.layout.effects.inner).sum(),
+        )
+        return bool(0 < n_outer <= MOST_SITE_EFFECTS and censored.max() > LARGE_SITE)
+
+    @cached_property
+    def for_kernels(self) -> tuple[Any, ...]:
+        """The arguments that both linear kernels' classes begin with."""
+        layout = self.layout
+        return (
+            *(self.starts, self.lower, self.upper, self.fixed, self.loadings, self.gap),
+            *(self.noise_group, self.fresh, self.pair_starts, self.pair_index),
+            *(layout.effects.factored.entries, layout.effects.inner.view(np.uint8)),
+            *(len(part.parameters) if part else 0 for part in (layout.process, layout.residual)),
+        )
+
+    @cached_property
+    def by_shape(self) -> Integers:
+        """An order in which neighbours have like numbers of measured and of censored rows."""
+        censored = self.starts[1:] - self.starts[:-1] - self.n_measured
+        return np.lexsort((np.where(censored % 2, -self.n_measured, self.n_measured), censored))
+
+    def table(self, params: Floats) -> Table | None:
+        """The process's table, whose first entry is the zero of rows that share no process."""
+        layout = self.layout
+        if layout.process is None or not len(self.keys):
+            return None
+        table = layout.process.table(params[layout.places[1]], np.maximum(self.keys, 0))
+        table.values[0] = table.slopes[0] = 0
+        return table
+
     def with_values(self, values: Floats) -> "Subjects":
         """A copy, as if each row with a limit had been measured."""
         open_rows = np.isinf(self.lower) & np.isinf(self.upper)
@@ -65,7 +110,9 @@ class Subjects:
 def label_seeds(labels: NDArray[Any]) -> NDArray[np.uint64]:
     texts = map(str if labels.dtype.kind in "iu" else label_text, labels.tolist())
     return np.fromiter(
-        (zlib.crc32(text.encode(errors="replace")) for text in texts), np.uint64, len(labels)
+        map(zlib.crc32, map(methodcaller("encode", errors="replace"), texts)),
+        np.uint64,
+        len(labels),
     )
 
 
@@ -77,9 +124,10 @@ def standardise(
     markov = layout.process is not None and layout.process.is_markov
     lower, upper, fixed = np.empty(count), np.empty(count), np.empty((count, layout.n_fixed))
     loadings = np.ones((count, layout.n_random + markov))
+    is_sorted = (order[1:] > order[:-1]).all()
     for first in range(0, count, BATCH):
         batch = slice(first, first + BATCH)
-        part = rows.take(order[batch])
+        part = rows.take(batch if is_sorted else order[batch])
         fitted = part.mean(scaling.offset)
         lower[batch], upper[batch] = (
             (end - fitted) / units.response for end in (part.lower, part.upper)
@@ -127,7 +175,15 @@ def _pairs(
 
 def check_sizes(subjects: Subjects) -> Subjects:
     visits = np.diff(subjects.starts)
+    if visits.max(initial=0) <= LARGE_SITE:
+        return subjects
     censored = visits - subjects.n_measured
+    if subjects.has_large_sites:
+        hidden = np.flatnonzero(subjects.lower != subjects.upper)
+        by_member = np.diff(np.searchsorted(hidden, subjects.member_starts))
+        censored = np.maximum.reduceat(
+            by_member, subjects.member_starts.searchsorted(subjects.starts[:-1])
+        )
     _refuse_over(subjects.labels, "visits", visits, MAX_VISITS)
     _refuse_over(subjects.labels, "censored values", censored, MAX_CENSORED)
     _refuse_over(

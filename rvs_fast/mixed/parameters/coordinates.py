@@ -14,6 +14,7 @@ from rvs_fast.mixed.parameters.scaling import Scaling
 from rvs_fast.mixed.structures.base import VARIANCE
 from rvs_fast.support.arrays import Floats, Mask
 
+BEND_STEP = 1e-7
 INVOLVED = 0.05  # of the largest share in a direction, for a parameter to be named
 
 
@@ -68,8 +69,14 @@ class ModelCoordinates(Coordinates):
     def _expand(self, x: Floats) -> Expansion:
         last, key = self._last, x.tobytes()
         if last is None or key != last.key:
-            last = Expansion(key, np.empty(len(self.names)), self.template.copy())
-            last.params[: len(self.anchor)] = self.anchor + self.directions @ x[: self.n_linear]
+            last, p = (
+                Expansion(key, np.empty(len(self.names)), self.template.copy()),
+                len(self.anchor),
+            )
+            is_plain = p == self.n_linear
+            last.params[:p] = (
+                x[:p] if is_plain else self.anchor + self.directions @ x[: self.n_linear]
+            )
             for part, place, span in self._each():
                 last.params[place], jacobian = part.expand(x[span])
                 if jacobian is not None:
@@ -83,9 +90,32 @@ class ModelCoordinates(Coordinates):
     def jacobian(self, x: Floats) -> Floats:
         return self._expand(x).jacobian
 
+    def advance(self, x: Floats, step: Floats) -> Floats:
+        """Takes a step within the bounds. A factored covariance moves in a straight line."""
+        _, params, jacobian = self._expand(x)
+        # A hair further, so that rounding cannot leave a step aimed at a bound just short of it.
+        step = (1 + 1e-14) * step
+        moved, params = x + step, params + jacobian.dot(step)
+        for part, place, span in self._each():
+            moved[span] = part.advance(x[span], step[span], params[place])
+        return np.minimum(np.maximum(moved, self.lower), self.upper)
+
+    def bend(self, x: Floats, score: Floats, free: Mask) -> Floats:
+        """The coordinates' own part of the Hessian, which matters where the score is not zero."""
+        found = np.zeros((len(x), len(x)))
+        for part, place, span in self._each():
+            if free[span].all() or (jacobian := part.expand(x[span])[1]) is None:
+                continue
+            for k in np.flatnonzero(free[span]):
+                moved = x[span].copy()
+                moved[k] += BEND_STEP
+                change = score[place] @ (part.expand(moved)[1] - jacobian)
+                found[span.start + k, span] = change / BEND_STEP * free[span]
+        return (found + found.T) / 2
+
     def report(self, x: Floats) -> Floats:
-        natural = self.scaling.to_natural @ self.params(x) + self.scaling.origin
-        return np.where(self.moving, natural, self.held)
+        natural = self.scaling.to_natural.dot(self.params(x)) + self.scaling.origin
+        return natural if len(x) == len(natural) else np.where(self.moving, natural, self.held)
 
     def report_jacobian(self, x: Floats) -> Floats:
         return self.scaling.to_natural @ self.jacobian(x) * self.moving[:, None]
@@ -143,9 +173,8 @@ class ModelCoordinates(Coordinates):
     def at_bound(self, x: Floats) -> Mask:
         flags = np.zeros(len(self.names), dtype=bool)
         stopped = ~self.inside(x)
-        natural = self.report(x)
-        for part, place, span in self._each() if stopped.any() else ():
-            flags[place] = part.at_bound(x[span], stopped[span], natural[place])
+        for part, place, span in self._each() if np.count_nonzero(stopped) else ():
+            flags[place] = part.at_bound(x[span], stopped[span], self.report(x)[place])
         return flags
 
     def involved(self, x: Floats, direction: Floats, scales: Floats) -> list[str]:

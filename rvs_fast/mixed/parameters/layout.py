@@ -9,7 +9,7 @@ import numpy as np
 from rvs_fast.data.rows import Rows
 from rvs_fast.engine.arguments import check_parameter_count
 from rvs_fast.errors import InputError
-from rvs_fast.mixed.structures.base import Matrix, Process, Structure
+from rvs_fast.mixed.structures.base import COVARIANCE, VARIANCE, Matrix, Process, Structure
 from rvs_fast.mixed.structures.effects import Effects
 from rvs_fast.support.arrays import Floats, Integers
 
@@ -63,6 +63,11 @@ class Layout:
     @property
     def is_correlated(self) -> bool:
         return self.n_random > 0 or self.process is not None
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the covariance is linear in its parameters."""
+        return set(self.kinds) <= {"fixed", VARIANCE, COVARIANCE}
 
     def split(self, params: Floats) -> Iterator[tuple[Structure, Floats]]:
         return zip(self.structures, (params[place] for place in self.places), strict=True)

@@ -44,6 +44,9 @@ class PartlyFixed:
             x = x * np.where(kinds == VARIANCE, 2, 0.5)
         raise InputError(f"with the fixed values, {fault}")
 
+    def advance(self, x: Floats, step: Floats, params: Floats) -> Floats:
+        return x + step
+
     def idle(self, x: Floats) -> list[int]:
         if self.structure.scan() is None:
             return []

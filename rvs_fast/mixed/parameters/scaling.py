@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError, listing
@@ -18,7 +19,7 @@ from rvs_fast.mixed.structures.base import Structure, Units
 from rvs_fast.support.arrays import Floats, Integers
 
 BATCH = 2**16  # rows at a time, to keep temporary arrays small
-COLLINEAR = 1e-11
+COLLINEAR, DISTINCT = 1e-11, 1e-4
 
 
 class Counts(NamedTuple):
@@ -56,15 +57,27 @@ class Digest(NamedTuple):
 
 def imputed(lower: Floats, upper: Floats) -> Floats:
     """The limit of a censored value, or an interval's middle; 0 where there is no limit."""
+    if (lower == upper).all():
+        return lower.copy()
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     total = np.where(has_lower, lower, 0) + np.where(has_upper, upper, 0)
     return np.where(has_lower & has_upper, total / 2, total)
 
 
+def _plain_root(rows: Floats) -> Any:
+    """From the cross-products, unless a column is so near the others that digits would be lost."""
+    products = rows.T.dot(rows)
+    root, failed = lapack.dpotrf(products)
+    is_clear = not failed and (root.diagonal() ** 2 > DISTINCT * products.diagonal()).all()
+    return root if is_clear else None
+
+
 def _root(blocks: Sequence[Floats]) -> Floats:
     size = blocks[0].shape[1]
-    if len(blocks) == 1 and blocks[0].shape == (size, size) and not np.tril(blocks[0], -1).any():
-        return blocks[0] * np.where(blocks[0].diagonal() < 0, -1.0, 1.0)[:, None]
+    if not size:
+        return np.empty((0, 0))
+    if len(blocks) == 1 and (plain := _plain_root(blocks[0])) is not None:
+        return plain
     root: Any = np.linalg.qr(np.vstack([np.zeros((size, size)), *blocks]), mode="r")
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
 
@@ -84,7 +97,9 @@ def digest(
         has_lower & ~has_upper,
         has_lower & has_upper & ~measured,
     )
-    counts = Counts._make([len(rows.labels), len(order), *(int(k.sum()) for k in kinds), dropped])
+    counts = Counts._make(
+        [len(rows.labels), len(order), *map(int, map(np.count_nonzero, kinds)), dropped]
+    )
     fixed_roots, random_roots = [], []
     for batch in (slice(first, first + BATCH) for first in range(0, max(len(order), 1), BATCH)):
         response = imputed(rows.lower[batch], rows.upper[batch])
@@ -97,8 +112,8 @@ def digest(
     weights = np.ones(len(rows.labels)) if weights is None else weights
     return Digest(
         counts,
-        _root(fixed_roots),
-        _root(random_roots),
+        _root(fixed_roots) if len(order) > BATCH else fixed_roots[0],
+        _root(random_roots) if len(order) > BATCH else random_roots[0],
         np.array(
             [len(rows.series_labels), (weights > 0).sum(), weights.sum(), len(gaps), gaps.sum()]
         ),
@@ -147,7 +162,7 @@ class Scaling:
 
     @cached_property
     def origin(self) -> Floats:
-        return np.pad(self.offset, (0, len(self.layout.names) - len(self.offset)))
+        return np.append(self.offset, np.zeros(len(self.layout.names) - len(self.offset)))
 
     def standardise(self, natural: Floats) -> Floats:
         return np.linalg.solve(self.to_natural, natural - self.origin)
@@ -161,7 +176,10 @@ def make_scaling(layout: Layout, found: Digest, linear: bool = True) -> Scaling:
     root, effects, root_n = found.fixed_root[:p, :p], layout.effects, math.sqrt(counts.rows)
     check_rank(root, layout.fixed_names, "fixed")
     for own in (np.flatnonzero(effects.inner), np.flatnonzero(~effects.inner)):
-        check_rank(_root([found.random_root[:, own]]), [effects.names[k] for k in own], "random")
+        if len(own):
+            check_rank(
+                _root([found.random_root[:, own]]), [effects.names[k] for k in own], "random"
+            )
     if layout.process:
         if not n_gaps:
             kind = layout.process.kind

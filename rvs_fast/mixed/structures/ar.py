@@ -11,7 +11,8 @@ from rvs_fast.mixed.structures import base
 from rvs_fast.support.arrays import Floats
 
 FASTEST_DECAY = 12.0  # over the shortest gap; any faster, and the process is white noise
-FIRST_DECAY = 0.22  # over a typical gap
+FIRST_DECAY = 0.22  # over a typical gap; less if the series are long
+USUAL_DECAYS = 20.0  # up to this, over a typical gap
 SCAN_RATIO = 3.5  # between decays to try; a hill of the profile is wider than this
 
 
@@ -30,7 +31,8 @@ class Autoregressive(base.Process):
         return replace(self, units=units)
 
     def start(self, spread: base.Spread, share: float) -> Floats:
-        return np.array([share * spread.by_group.min(), FIRST_DECAY / self.units.typical_gap])
+        decay = min(FIRST_DECAY / self.units.typical_gap, 1 / self.units.longest_span)
+        return np.array([share * spread.by_group.min(), decay])
 
     def bounds(self) -> Floats:
         bounds = self.ranges()
@@ -53,9 +55,12 @@ class Autoregressive(base.Process):
     def scan(self) -> tuple[int, Floats]:
         units = self.units
         slowest = 0.05 * units.typical_gap / units.longest_span
-        fastest = min(2 * units.typical_gap / units.shortest_gap, 20.0)
-        count = math.ceil(math.log(fastest / slowest, SCAN_RATIO)) + 1
-        return 1, np.log1p(np.geomspace(slowest, fastest, min(count, 12)))
+        fastest = 2 * units.typical_gap / units.shortest_gap
+        usual = min(fastest, USUAL_DECAYS)
+        count = math.ceil(math.log(usual / slowest, SCAN_RATIO)) + 1
+        # A few close pairs of visits can make a hill far beyond the usual decays.
+        beyond = np.geomspace(usual, fastest, min(math.ceil(math.log(fastest / usual, 5)), 5) + 1)
+        return 1, np.log1p(np.append(np.geomspace(slowest, usual, min(count, 12)), beyond[1:]))
 
     def table(self, params: Floats, keys: Any) -> base.Table:
         decayed = np.exp(-params[1] * keys)

@@ -105,6 +105,10 @@ class Structure(ABC):
     def locate(self, params: Floats) -> Floats:
         return params
 
+    def advance(self, x: Floats, step: Floats, params: Floats) -> Floats:
+        """Takes a step, which would lead to these parameters if they were linear in x."""
+        return x + step
+
     def idle(self, x: Floats) -> list[int]:
         """Coordinates that have no effect because another is at its bound."""
         return []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,13 @@ from rvs_fast.support.arrays import Floats, Integers, Mask
 
 LONGEST_LOADING = 4  # beyond it the pivots are far out of order, and steps become crooked
 WORTH_TURNING = 0.05  # a score, in standard units, along a direction that has no variance
+
+
+@lru_cache(64)
+def _factored(blocks: tuple[int, ...]) -> Factored:
+    rows, columns = np.tril_indices(len(blocks))
+    kept = np.take(blocks, rows) == np.take(blocks, columns) if len(rows) else []
+    return Factored(rows[kept], columns[kept])
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,7 @@ class Effects(base.Structure):
 
     @cached_property
     def factored(self) -> Factored:
-        rows, columns = np.tril_indices(len(self.names))
-        kept = np.take(self.blocks, rows) == np.take(self.blocks, columns) if len(rows) else []
-        return Factored(rows[kept], columns[kept])
+        return _factored(self.blocks)
 
     @cached_property
     def inner(self) -> Mask:
@@ -65,8 +70,9 @@ class Effects(base.Structure):
 
     def to_natural(self, units: base.Units) -> Floats:
         rows, columns, turn = self.factored.rows, self.factored.columns, units.random
-        direct = turn[np.ix_(rows, rows)] * turn[np.ix_(columns, columns)]
-        mirrored = turn[np.ix_(rows, columns)] * turn[np.ix_(columns, rows)] * (rows != columns)
+        first, second = turn.take(rows, 0), turn.take(columns, 0)
+        direct = first.take(rows, 1) * second.take(columns, 1)
+        mirrored = first.take(columns, 1) * second.take(rows, 1) * (rows != columns)
         return units.response**2 * (direct + mirrored)
 
     @property
@@ -78,6 +84,9 @@ class Effects(base.Structure):
 
     def locate(self, params: Floats) -> Floats:
         return self.factored.locate(params, self._rotation)
+
+    def advance(self, x: Floats, step: Floats, params: Floats) -> Floats:
+        return self.locate(params) if self.factored.links else x + step
 
     def idle(self, x: Floats) -> list[int]:
         return self.factored.idle(x)

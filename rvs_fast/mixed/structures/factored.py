@@ -13,6 +13,7 @@ class Factored:
 
     def __init__(self, rows: Integers, columns: Integers) -> None:
         self.rows, self.columns, self.is_pivot = rows, columns, rows == columns
+        self.entries = np.array([rows, columns], np.int64).T.copy()
         self.pivots = np.flatnonzero(self.is_pivot)
         loadings = np.flatnonzero(~self.is_pivot)
         # Each loading, the pivot that it multiplies, and that of the row that it is in.
@@ -34,14 +35,9 @@ class Factored:
         return entries, jacobian
 
     def locate(self, entries: Floats, rotation: Floats) -> Floats:
-        remainder = rotation.T @ self.matrix(entries) @ rotation
-        factor, tiny = np.zeros_like(remainder), 1e-13 * np.trace(remainder)
-        for k in range(len(remainder)):
-            if (pivot := remainder[k, k]) > tiny:
-                factor[:, k] = remainder[:, k] / pivot
-                remainder = remainder - pivot * np.outer(factor[:, k], factor[:, k])
-                factor[k, k] = pivot
-        return factor[self.rows, self.columns]
+        x, entries = np.empty(len(entries)), np.ascontiguousarray(entries)
+        _steps.factor_covariance(entries, rotation, self.rows, self.columns, x)
+        return x
 
     def idle(self, x: Floats) -> list[int]:
         return [] if x.all() else [loading for loading, owner, _ in self.links if x[owner] == 0]

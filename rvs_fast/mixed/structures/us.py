@@ -42,6 +42,9 @@ class Unstructured(OverVisits):
     def locate_one(self, params: Floats) -> Floats:
         return self.factored.locate(params, self.factored.identity)
 
+    def advance(self, x: Floats, step: Floats, params: Floats) -> Floats:
+        return self.locate(params)
+
     def idle_one(self, x: Floats) -> list[int]:
         return self.factored.idle(x)
 

@@ -11,9 +11,9 @@ cdef class Subjects:
         self, const int64_t[::1] starts, const double[::1] lower, const double[::1] upper,
         const double[:, ::1] fixed, const double[:, ::1] latent, const double[::1] gap,
         const int32_t[::1] noise_group, const unsigned char[::1] fresh,
-        const int64_t[::1] pair_starts, const int32_t[::1] pair_index, const uint64_t[::1] seeds,
+        const int64_t[::1] pair_starts, const int32_t[::1] pair_index,
         const int64_t[:, ::1] entries, const unsigned char[::1] inner, Py_ssize_t n_process,
-        Py_ssize_t n_noise, signed char[::1] plans, short[::1] orders, rules,
+        Py_ssize_t n_noise, const uint64_t[::1] seeds, signed char[::1] plans, short[::1] orders, rules,
     ):
         cdef Data* data = &self.model.data
         cdef const double[:, ::1] table

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rvs_fast as rvs
-from rvs_fast.mixed.likelihood import patterns
+from rvs_fast.mixed.likelihood import linear
 
 
 def trial(n=900, visits=4):
@@ -23,16 +23,17 @@ def trial(n=900, visits=4):
         ("us(visit | id)", {"weights": "w", "residual_by": "arm"}),
         ("(0 + base | id) + toeph(visit | id)", {}),
         ("(1 | id) + ar1h(visit | id)", {}),
+        ("(1 + visit | id)", {"weights": "w"}),
     ],
 )
 def test_tables_are_the_same_without_them(monkeypatch, term, options):
-    found, condense = [], patterns.condensed
-    monkeypatch.setattr(patterns, "condensed", lambda *a: found.append(condense(*a)) or found[-1])
+    found, condense = [], linear.condensed
+    monkeypatch.setattr(linear, "condensed", lambda *a: found.append(condense(*a)) or found[-1])
     model = rvs.CensoredLMM(f"y ~ base + arm * C(visit) + {term}", trial(), **options)
     short = model.fit(reml=True)
     table = short.to_frame()
     assert (found[0] is None) == ("base" in term)  # a subject's own loading is its own pattern
-    monkeypatch.setattr(patterns, "condensed", lambda *_: None)
+    monkeypatch.setattr(linear, "condensed", lambda *_: None)
     full = model.fit(reml=True)
     assert short.converged and short.loglike == pytest.approx(full.loglike, abs=1e-6)
     pd.testing.assert_frame_equal(table, full.to_frame(), rtol=2e-3, atol=1e-6)

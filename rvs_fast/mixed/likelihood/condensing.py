@@ -1,8 +1,8 @@
-"""A few made-up subjects with the same likelihood as many, where nothing is censored.
+"""Fewer, made-up rows with the same likelihood as many, where nothing is censored.
 
-Subjects with one covariance matrix enter the likelihood only through their number and the sums of
-products of their entries in X and y. The rows of a QR factor have those same sums. The subjects'
-own values and scores are lost, so this serves for totals alone.
+Rows with one covariance enter the likelihood only through their number and the sums of products of
+their entries in X and y, and the rows of a QR factor have those same sums. The subjects' own values
+and scores are lost, so this serves for totals alone.
 """
 
 from dataclasses import replace
@@ -10,6 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
+from rvs_fast.engine.objectives.fused import NO_WEIGHTS
+from rvs_fast.kernels.backend import lane_kernels
 from rvs_fast.mixed.likelihood.subjects import Subjects
 from rvs_fast.support.arrays import Floats, Integers
 
@@ -21,13 +23,55 @@ NEGLIGIBLE = 1e-13  # of the first pivot
 
 def condensed(data: Subjects, weights: Floats | None) -> tuple[Subjects, Floats] | None:
     """The made-up subjects and their weights; None where they would gain little."""
+    if len(data.fresh) or not len(data.lower):
+        return None
+    return _by_effects(data, weights) if is_projectable(data) else _by_patterns(data, weights)
+
+
+def is_projectable(data: Subjects) -> bool:
+    """Whether rows share nothing but one grouping's random effects, and have one noise."""
+    layout = data.layout
+    return not (layout.process or len(data.fresh) or len(data.noise_group)) and layout.n_random > 0
+
+
+def _by_effects(data: Subjects, weights: Floats | None) -> tuple[Subjects, Floats] | None:
+    """Each subject keeps a row for each effect. The rest become a few independent rows."""
+    count, (rows, q), p = len(data.labels), data.loadings.shape, data.layout.n_fixed
+    sizes, kept = np.diff(data.starts), count * q
+    spare = rows - kept if weights is None else (sizes - q) @ weights
+    if not spare > 0:
+        return None
+    loadings, fixed = np.zeros((kept + p + 1, q)), np.empty((kept + p + 1, p))
+    response, products = np.empty(kept + p + 1), np.empty((p + 1, p + 1))
+    lane_kernels().project(
+        *(data.starts, data.loadings, data.fixed, data.lower),
+        *(NO_WEIGHTS if weights is None else weights, loadings, fixed, response, products),
+    )
+    values, vectors = np.linalg.eigh(products)
+    share = spare / (p + 1)
+    root = vectors * np.sqrt(np.maximum(values, 0) / share)
+    fixed[kept:], response[kept:] = root[:p].T, root[p]
+    shares = np.full(count + p + 1, share)
+    shares[:count] = 1 if weights is None else weights
+    made = replace(
+        data,
+        labels=np.arange(len(shares)),
+        starts=np.concatenate([np.arange(0, kept, q), np.arange(kept, kept + p + 2)]),
+        lower=response,
+        upper=response,
+        fixed=fixed,
+        loadings=loadings,
+    )
+    return made, shares
+
+
+def _by_patterns(data: Subjects, weights: Floats | None) -> tuple[Subjects, Floats] | None:
+    """Subjects with one covariance matrix become a few."""
     sizes = np.diff(data.starts)
     if (
         len(sizes) < LEAST_SUBJECTS
         or not len(data.keys)
-        or len(data.fresh)
         or sizes.max() * (data.layout.n_fixed + 1) > MOST_ENTRIES
-        or (data.n_measured < sizes).any()
     ):
         return None
     weights = np.ones(len(sizes)) if weights is None else weights
