@@ -108,6 +108,8 @@ class Censoring:
                 f"({table.name_rows(np.flatnonzero(no_limit))}), and leaving them out biases the "
                 "fit. Give their limit with lloq, uloq or limit."
             )
+        if np.ndim(lloq) and not np.isnan(lloq).all():
+            _report_gaps(table, self.lloq, np.isnan(lloq) & ~left, values, lloq, self.is_flagged)
         plain = coded != INTERVAL
         left |= plain & ~right & ((values <= lloq) | _is_at(values, lloq))
         right |= plain & ~left & ((values >= uloq) | _is_at(values, uloq))
@@ -174,6 +176,19 @@ class Censoring:
             table.notes[
                 "LIMIT on measured rows was not used: truncation (nlmixr2's M2) is not supported."
             ] = None
+
+
+def _report_gaps(
+    table: Table, name: Any, blank: Mask, values: Floats, limits: Floats, is_flagged: bool
+) -> None:
+    least = np.nanmin(limits)
+    if len(rows := np.flatnonzero(blank & (values < least if is_flagged else values <= least))):
+        name = name if isinstance(name, str) else "lloq"
+        table.warnings["limit gaps"] = (
+            f"{name} is blank on {len(rows)} rows whose results are no higher than any limit "
+            f"({table.name_rows(rows)}), so they count as measured. Fill it in, or pass "
+            f"carry={name!r} if it is recorded once for each subject."
+        )
 
 
 def _shown(value: Any) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from rvs_fast.data import selection
-from rvs_fast.data.columns import quantities, text
+from rvs_fast.data.columns import quantities
 from rvs_fast.data.columns.table import Table
+from rvs_fast.data.evidence import NO, Evidence, unused_names
 from rvs_fast.data.files.header import STRONG_SUMMARY
 from rvs_fast.data.request import Cleaned, DataRequest
 from rvs_fast.errors import InputError, listing
@@ -21,12 +22,10 @@ LEAST_TIES, LEAST_SHARE, MANY_TIES = 4, 0.08, 30
 CONTINUOUS = 8  # distinct values; with fewer, a scale has a natural floor
 NEAR_LIMIT = 0.005  # relative: a limit that was rounded to three digits
 MOST_DROPPED = 0.2
-CENSORING_NAME = re.compile(
-    r"cens|blq|bql|bloq|bdl|below|detect|remark|qual|flag|status|^op$|^nd$|lo[dq]$|^m?dl$",
-    re.IGNORECASE,
+RECORD_NAME = re.compile(
+    r"C|EVID|MDV|AMT|DTYPE|ANL01FL|.*(TESTCD|PARAMCD|DVID)|EXCL.*|IGNORED?|OMIT"
 )
-LIMIT_NAME = re.compile(r"lo[dq]$|^m?dl$", re.IGNORECASE)
-NO = frozenset(["0", "n", "no", "false", "none", "=", "ok"])
+RARE_TIE = 0.005  # the chance that two results are equal, below which a tie is no accident
 
 
 def check(request: DataRequest, cleaned: Cleaned) -> None:
@@ -34,8 +33,9 @@ def check(request: DataRequest, cleaned: Cleaned) -> None:
     table = cleaned.table
     table.warnings.update((f"formula {k}", doubt) for k, doubt in enumerate(request.formula.doubts))
     finders = (_dropped, _record_kinds, _subject_labels, _copies, _response_columns, _censoring)
-    for finder in finders:
+    for finder in (*finders, _blank_flags):
         finder(request, cleaned)
+    Evidence(request, cleaned).weigh()
 
 
 def dropped_note(cleaned: Cleaned) -> str | None:
@@ -54,12 +54,6 @@ def describe_censoring(request: DataRequest, cleaned: Cleaned) -> dict[str, list
     return {k: [*v[:4].tolist(), *v[4:][-1:].tolist()] for k, v in found.items()}
 
 
-def _others(request: DataRequest, table: Table) -> list[str]:
-    """Columns that the call does not mention."""
-    mentioned = {*request.formula.columns, *request.option_columns(table.names)}
-    return [n for n in table.names if n not in mentioned and table.names.count(n) == 1]
-
-
 def _holds(table: Table, name: str | None, test: Callable[[str], object]) -> Mask:
     """`test` takes a cell's text in lower case, which is empty if the cell is."""
     if name is None:
@@ -70,10 +64,6 @@ def _holds(table: Table, name: str | None, test: Callable[[str], object]) -> Mas
         return np.zeros(len(table), dtype=bool)
     texts = ("" if value is None else label_text(value).lower() for value in cells.values)
     return cells.expand([bool(test(cell)) for cell in texts])
-
-
-def _is_censored_text(cell: str) -> bool:
-    return bool(getattr(text.parse_result(cell, True), "side", 0)) or cell in ("<", ">")
 
 
 def _dropped(request: DataRequest, cleaned: Cleaned) -> None:
@@ -110,25 +100,13 @@ def _dropped(request: DataRequest, cleaned: Cleaned) -> None:
             f"for missing values ({listing(cleaned.gaps)}), which biases the fit. Fill those "
             "in."
         )
-    for column in _others(request, table) if blank.any() else ():
-        if not CENSORING_NAME.search(column) and table.is_numeric(table.column(column)):
-            continue
-        says = _holds(table, column, _is_censored_text)
-        if re.search(r"cens|blq|bql|bloq|below", column, re.IGNORECASE):
-            says |= _holds(table, column, lambda cell: cell in ("1", "true", "y", "yes"))
-        if (says & blank).any() and (says & blank).sum() >= says.sum() / 2:
-            table.warnings["dropped censored"] = (
-                f"{(says & blank).sum()} rows were dropped for a missing {request.response}, "
-                f"but {column} marks them as censored "
-                f"({table.name_rows(np.flatnonzero(says & blank))}), and leaving them out "
-                f"biases the fit. Use {column} as the response or in left=, and give "
-                "lloq."
-            )
 
 
 def _record_kinds(request: DataRequest, cleaned: Cleaned) -> None:
     table, used = cleaned.table, cleaned.used
-    others = {column.upper(): column for column in _others(request, table)}
+    others = {column.upper(): column for column in unused_names(request, cleaned)}
+    if not any(RECORD_NAME.fullmatch(name) for name in others):
+        return
     nonzero = lambda cell: cell not in ("", "0")  # noqa: E731
     doses = _holds(table, others.get("EVID"), nonzero) | _holds(table, others.get("MDV"), nonzero)
     amounts = _holds(table, others.get("AMT"), nonzero)
@@ -187,17 +165,39 @@ def _subject_labels(request: DataRequest, cleaned: Cleaned) -> None:
             label.lstrip("0") or "0": label for label in labels if label[:1] == "0" and label != "0"
         }
         if twins := sorted(set(padded) & set(labels)):
+            pair = cleaned.table.confide(f"{padded[twins[0]]!r} and {twins[0]!r}")
             cleaned.table.warnings["zeros"] = (
-                f"{name} has both {padded[twins[0]]!r} and {twins[0]!r} ({len(twins)} such "
+                f"{name} has both {pair} ({len(twins)} such "
                 "pairs), which count as different subjects. A spreadsheet may have dropped "
                 "leading zeros; if so, restore them."
             )
-        if totals := [
-            label for label in labels if len(label) < 12 and STRONG_SUMMARY.fullmatch(label)
-        ]:
+        if _are_rounded(found):
+            cleaned.table.warnings["rounded"] = (
+                f"The labels in {name} look rounded to a few digits, as a spreadsheet does with long "
+                "numbers, which merges subjects. Export them again as text."
+            )
+        totals = [label for label in labels if len(label) < 12 and STRONG_SUMMARY.fullmatch(label)]
+        # Among states and initials, SD is one more.
+        alike = sum(len(label) == 2 and label.isalpha() for label in labels) if totals else 0
+        if totals and not ("".join(totals).upper() == "SD" and alike > len(labels) / 2):
             cleaned.table.warnings["totals"] = (
                 f"{name} has the subject {totals[0]!r}, which looks like a summary row. Remove it."
             )
+
+
+def _are_rounded(labels: pd.Index) -> bool:
+    """Whether there are long numbers among them, and all of those end in zeros."""
+    if labels.dtype.kind not in "iuf":
+        return (
+            "E+" in "".join(map(str, labels))
+            and labels.astype(str).str.fullmatch(r"\d[.,]?\d*E\+\d+").any()
+        )
+    long = np.asarray(labels)[np.asarray(labels) >= 1e11]
+    units = 10.0 ** (np.floor(np.log10(long)) - np.where(long >= 1e15, 14, 5))
+    return (
+        len(long) > 1 + 3 * (units.max(initial=0) < 1e3)
+        and not (long % units.astype(long.dtype)).any()
+    )
 
 
 def _copies(request: DataRequest, cleaned: Cleaned) -> None:
@@ -216,7 +216,14 @@ def _copies(request: DataRequest, cleaned: Cleaned) -> None:
         return
     repeats = pd.Series(design).duplicated().sum()
     chance = (pd.Series(values[~copies]).value_counts(normalize=True) ** 2).sum()
-    if copies.sum() >= repeats / 2 and chance < 1 / CONTINUOUS:
+    # Coarse results tie by chance, and then only a file that is there twice is beyond doubt.
+    sizes = pd.Series(design + 1j * values).value_counts()
+    is_coarse = chance > RARE_TIE and (request.counts or repeats > 2 * len(np.unique(design)))
+    is_doubled = len(sizes) > CONTINUOUS and (
+        (sizes % 2 == 0).mean() > 0.95 or np.gcd.reduce(sizes) > 1
+    )
+    is_likely = is_doubled if is_coarse else copies.sum() >= repeats / 2
+    if is_likely and chance < 1 / CONTINUOUS:
         rows = np.flatnonzero(measured)[copies]
         cleaned.table.warnings["copies"] = (
             f"{len(rows)} rows duplicate an earlier one in subject, covariates and result: "
@@ -263,8 +270,6 @@ def _censoring(request: DataRequest, cleaned: Cleaned) -> None:
                 f"{value:.10g}, but {cause}. If that is a limit, pass "
                 f"{options[0]}={value:.10g}, on the scale of the column itself."
             )
-    if len(values) == len(lower):
-        _unused_columns(request, cleaned, lower)
 
 
 def _pile_up(values: Floats, count: int) -> int:
@@ -279,28 +284,20 @@ def _pile_up(values: Floats, count: int) -> int:
     )
 
 
-def _unused_columns(request: DataRequest, cleaned: Cleaned, values: Floats) -> None:
-    table = cleaned.table
-    for name in filter(CENSORING_NAME.search, _others(request, table)):
-        column, marked = table.column(name), _holds(table, name, _is_censored_text)[cleaned.used]
-        cure = f"left= with {name}, or a convention"
-        if LIMIT_NAME.search(name) and table.is_numeric(column) and column.max() != 1:
-            limits = quantities.numbers(table, column)[cleaned.used]
-            is_upper = name.upper().endswith("ULOQ")
-            marked = values >= limits if is_upper else values <= limits
-            cure = f"{'u' if is_upper else 'l'}loq={name!r}"
-        elif not marked.any():
-            marked = _holds(table, name, lambda cell: cell and cell not in NO)[cleaned.used]
-            # A flag for something else, such as an event, is not tied to a few values.
-            distinct = len(np.unique(values[marked]))
-            extreme = np.isin(values[marked], [values.min(), values.max()]).any()
-            marked &= (
-                extreme
-                and distinct <= max(marked.sum() / 3, 1)
-                and distinct < len(np.unique(values)) / 4
-            )
-        if marked.any() and not marked.all():
-            table.warnings["unused"] = (
-                f"Column {name!r} seems to mark {marked.sum()} rows as censored, but it is "
-                f"not used, and they are fitted as measurements. Pass {cure}."
+def _blank_flags(request: DataRequest, cleaned: Cleaned) -> None:
+    """A flag's condition fails on a blank, which is wrong if the row is like the flagged ones."""
+    table, (lower, upper) = cleaned.table, request.raw_bounds(cleaned.table)
+    names = request.flag_columns(table.names) if request.censoring.lloq is None else []
+    for column in map(table.column, names):
+        if column.dtype.kind != "f" or column.name == request.response or not np.isinf(lower).any():
+            continue
+        is_below = (
+            cleaned.used
+            & (lower == upper)
+            & (lower < np.nanmin(upper[np.isinf(lower)], initial=np.inf))
+        )
+        if len(rows := np.flatnonzero(is_below & np.isnan(quantities.numbers(table, column)))):
+            table.warnings["blank flags"] = (
+                f"{column.name} is blank on {len(rows)} rows whose results are below every limit "
+                f"({table.name_rows(rows)}), so they count as measured. Fill it in if they are not."
             )

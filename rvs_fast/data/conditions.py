@@ -1,25 +1,23 @@
 """Options that pick rows: a mask, a column of flags, or an expression such as "cens == 1"."""
 
-import ast
-import re
+from collections.abc import Mapping
+from dataclasses import replace
 from difflib import get_close_matches
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rvs_fast.data.columns import covariates, labels, quantities
-from rvs_fast.data.columns.names import find_column, hide_columns, placeholder, show_columns
+from rvs_fast.data.columns import covariates, dates, labels, order, quantities, text
+from rvs_fast.data.columns.names import find_column, hide_columns, placeholder
 from rvs_fast.data.columns.table import Table
-from rvs_fast.data.formula.expressions import explained
+from rvs_fast.data.formula.expressions import Comparisons, Expression, Memory, with_powers
+from rvs_fast.data.formula.logic import Scale, in_python
 from rvs_fast.errors import InputError, listing
 from rvs_fast.support.arrays import Floats, label_text
 
-COMPARED = (
-    r"""{0}\s*(?:[=!]=|\bin\b|not in\b|\.isin\()\s*({1}|[\[(][^])]*[])])|({1})\s*[=!]=\s*{0}"""
-)
-STRING = r""""[^"]*"|'[^']*'"""
+SAS_ORIGIN = "1960-01-01"
+PASSING = "in a condition, "  # marks what is learnt for these options alone, and is not kept
 
 
 def columns_of(given: Any, names: list[str]) -> tuple[str, ...]:
@@ -31,8 +29,8 @@ def columns_of(given: Any, names: list[str]) -> tuple[str, ...]:
     return hide_columns(given, names)[1]
 
 
-def matches(table: Table, given: Any, option: str, known: dict[str, Any] | None = None) -> Floats:
-    """1, 0, or NaN where a number that it needs is missing. `known` has columns already read."""
+def matches(table: Table, given: Any, option: str, known: Mapping[str, Any] = {}) -> Floats:
+    """1 or 0; NaN where a column of flags is blank. `known` has columns already read."""
     if not isinstance(given, str) or find_column(given, table.names):
         column = table.given(given, option)
         found = quantities.flags(table, column)
@@ -45,26 +43,32 @@ def matches(table: Table, given: Any, option: str, known: dict[str, Any] | None 
             )
         return found
     code, used = hide_columns(given, table.names)
-    frame, unknown = pd.DataFrame(index=range(len(table))), np.zeros(len(table), dtype=bool)
-    for position, name in enumerate(used):
-        column, words = table.column(name), _words(code, position)
-        values = (known or {}).get(name)
-        if values is None:
-            values = _comparable(table, column, words, option)
-        if values.dtype.kind == "f":
-            # A blank among remarks or marks means no; a blank among numbers is unknown.
-            handled = re.search(
-                rf"{placeholder(position)}\.(isna|notna|isnull|notnull|fillna)", code
-            )
-            if not (handled or table.once("marks", column, partial(_only_marks, values))):
-                unknown |= np.isnan(values)
-            single = values.astype(np.float32) if is_single(values) else values
-            values = single if (values % 1 > 0).any() else values
-        frame[placeholder(position)] = pd.Series(values, dtype=values.dtype)
-    with explained(code, lambda text: show_columns(text, used)):
-        outcome: Any = frame.eval(code, engine="python", local_dict={}, global_dict={})
-        result = np.broadcast_to(outcome, len(table))
-    return np.where(unknown, np.nan, quantities.flags(table, pd.Series(result, name=given)))
+    expression = Expression(in_python(with_powers(code)), used)
+    columns, memory = {}, Memory()
+    for position, uses in expression.comparisons.items():
+        column = table.column(used[position])
+        values, memory.scales[placeholder(position)] = (
+            (known[used[position]], None)
+            if used[position] in known and not uses.words
+            else _typed(table, column, uses, option)
+        )
+        is_fraction = values.dtype.kind == "f" and is_single(values) and (values % 1 > 0).any()
+        columns[position] = values.astype(np.float32) if is_fraction else values
+    result = np.broadcast_to(np.asarray(expression.on_these_rows(columns, memory)), len(table))
+    found = np.nan_to_num(quantities.flags(table, pd.Series(result, name=given)))
+    if option == "where" and len(table) and not found.any():
+        present = (f"{name} holds {_values(table, name)}" for name in used)
+        table.warnings["where unmatched anywhere"] = f"{'; '.join(present)}."
+    return found
+
+
+def _values(table: Table, name: str) -> str:
+    column = table.column(name)
+    if table.is_numeric(column) and column.nunique() > 12:
+        return f"numbers from {column.min():g} to {column.max():g}"
+    values = table.cells(column).present
+    shown = (repr(value) if isinstance(value, str) else label_text(value) for value in values)
+    return table.confide(listing(shown, 12)) or "only blanks"
 
 
 def is_single(values: Floats) -> bool:
@@ -78,31 +82,80 @@ def _only_marks(values: Floats) -> bool:
     return bool(blank.any() and not blank.all() and (values[~blank] == 1).all())
 
 
-def _words(code: str, position: int) -> list[str]:
-    """The texts that a column is compared with."""
-    found = re.findall(COMPARED.format(placeholder(position), STRING), code)
-    return [ast.literal_eval(word) for pair in found for word in re.findall(STRING, "".join(pair))]
+def _typed(table: Table, column: pd.Series, uses: Comparisons, option: str) -> tuple[Any, Scale]:
+    """The column's values, and how they compare."""
+    words = uses.words
+    if value_labels := table.value_labels(column, "plain_labels"):
+        if not words:
+            return quantities.numbers(table, column), None
+        stated = list(dict.fromkeys(value_labels.values()))
+        column = table.as_codes(column).map(value_labels)
+        return _texts(table, column, words, option), ["order", *stated]
+    kind = table.once(f"{PASSING}kind", column, lambda: _kind(table, column))
+    is_numeric = table.is_numeric(column)
+    if words and column.name in table.attrs.get("counts_of_days", ()):
+        return quantities.numbers(table, column), ["date", SAS_ORIGIN, 1, None]
+    is_by_text = "str" in uses.signs or (
+        column.dtype.kind != "M" and set(uses.signs) <= {"isin"} and words
+    )
+    if kind == "date" and (words or not is_numeric) and not is_by_text:
+        try:
+            return _dates(table, column)
+        except InputError:
+            if uses.is_ordered:
+                raise
+    elif kind in ("number", "flag", "date") and not is_by_text:
+        values = covariates.read(table, column, "number" if kind == "date" else kind)
+        if not (words and np.isnan(values).all()) and not any(map(text.is_missing, words)):
+            if words:
+                table.warnings[f"{option} quoted"] = (
+                    f"{option} compares {column.name!r}, which holds numbers, with the text "
+                    f"{table.confide(repr(words[0]))}, so no row can equal it. Leave out the quotes."
+                )
+            return values, None
+    # A bound need not be a label that some row has.
+    found = _texts(table, column, words * (not uses.is_ordered), option)
+    if not uses.is_ordered:
+        return found, None
+    given = pd.Categorical(found)
+    ranked = table.once(f"{PASSING}order", column, lambda: order.known_order(table, column, given))
+    if ranked is None:
+        table.warnings[f"{option} order"] = (
+            f"{option} compares the labels in {column.name!r} by the alphabet, since their order is "
+            "not known. List those wanted with `in`, or use an ordered categorical."
+        )
+    return found, ranked and ["order", *ranked]
 
 
-def _comparable(table: Table, column: pd.Series, words: list[str], option: str) -> Any:
-    value_labels = table.value_labels(column)
-    if value_labels and words:
-        column = table.as_codes(column).map(table.value_labels(column, "plain_labels"))
-    elif value_labels:
-        return quantities.numbers(table, column)
-    kind = table.once("compared as", column, lambda: _kind(table, column))
-    if kind in ("number", "flag") and not (value_labels and words):
-        if words:
-            table.warnings[f"{option} quoted"] = (
-                f"{option} compares {column.name!r}, which holds numbers, with the text "
-                f"{words[0]!r}, so no row can equal it. Leave out the quotes."
-            )
-        return covariates.read(table, column, kind)
-    cells = table.cells(column)
-    texts = ["" if value is None else value for value in cells.values]
-    if words:
-        texts = _spelled_as(table, column, list(map(label_text, texts)), words, option)
-    return np.array(texts, dtype=object)[cells.codes]
+def _dates(table: Table, column: pd.Series) -> tuple[Floats, Scale]:
+    def day_comes_first() -> bool | None:
+        return (
+            None if column.dtype.kind == "M" else dates.day_comes_first(table.cells(column).texts)
+        )
+
+    reading, dayfirst = table.reading, table.reading.dayfirst
+    dayfirst = (
+        table.once(f"{PASSING}day first", column, day_comes_first) if dayfirst is None else dayfirst
+    )
+    table.reading = replace(reading, dayfirst=dayfirst)
+    try:
+        elapsed = covariates.calendar_dates(table, column) - pd.Timestamp(SAS_ORIGIN)
+    finally:
+        table.reading = reading
+    return np.asarray(elapsed / pd.Timedelta(days=1), dtype=float), [
+        "date",
+        SAS_ORIGIN,
+        1,
+        dayfirst,
+    ]
+
+
+def _texts(table: Table, column: pd.Series, words: list[str], option: str) -> Any:
+    """A word for a blank, such as NA, is a label where the condition names it."""
+    cells = table.tidied(column, words)
+    texts = ["" if value is None else label_text(value) for value in cells.values]
+    texts = _spelled_as(table, column, texts, words, option) if words else texts
+    return np.array([label or None for label in texts], dtype=object)[cells.codes]
 
 
 def _kind(table: Table, column: pd.Series) -> str:
@@ -110,8 +163,9 @@ def _kind(table: Table, column: pd.Series) -> str:
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         kind = covariates.kind_of(table, column)
-        covariates.read(table, column, kind if kind in ("number", "flag") else "flag")
-        return kind
+        if kind != "date":
+            covariates.read(table, column, kind if kind in ("number", "flag") else "flag")
+        return "text" if kind == "category" else kind
     except InputError:
         return "text"
 
@@ -127,7 +181,7 @@ def _spelled_as(
         labels.report_case(table, column, near and [*set(words) & set(texts), *near])
     elif close := near or get_close_matches(words[0], texts, 2, 0.6):
         table.warnings[f"{option} unmatched"] = (
-            f"{option} looks for {words[0]!r} in {column.name!r}, and no cell says that, but some "
-            f"say {listing(map(repr, close))}. Spell it as they do."
+            f"{option} looks for {table.confide(repr(words[0]))} in {column.name!r}, and no cell "
+            f"says that, but some say {table.confide(listing(map(repr, close)))}. Spell it as they do."
         )
     return texts

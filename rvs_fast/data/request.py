@@ -12,6 +12,7 @@ from rvs_fast.data import conditions, selection
 from rvs_fast.data.censoring import Censoring
 from rvs_fast.data.columns import covariates, labels, outcomes, quantities
 from rvs_fast.data.columns.names import find_column, require_column
+from rvs_fast.data.columns.order import parameter_order
 from rvs_fast.data.columns.reading import FILE_OPTIONS, Reading
 from rvs_fast.data.columns.table import Table, missing
 from rvs_fast.data.formula import functions
@@ -115,6 +116,10 @@ class DataRequest:
             ]
         return list(dict.fromkeys([*found, *self.carry, *filter(None, [self.residual_by])]))
 
+    def flag_columns(self, names: list[str]) -> list[str]:
+        sides = self.censoring.left, self.censoring.right
+        return [name for side in sides for name in conditions.columns_of(side, names)]
+
     def select(self, table: Table, doses_too: bool = False) -> "tuple[DataRequest, Table, Mask]":
         """The observations that the caller wants, with the options' arrays cut to match."""
         chosen, request = np.ones(len(table), dtype=bool), self
@@ -122,9 +127,7 @@ class DataRequest:
         steps: list[Callable[[Table, DataRequest], Any]] = [
             lambda t, r: ~selection.commented(t) if pharmacometric else None,
             carry,
-            lambda t, r: (
-                None if r.where is None else conditions.matches(t, r.where, "where", {}) == 1
-            ),
+            lambda t, r: None if r.where is None else conditions.matches(t, r.where, "where") == 1,
             lambda t, r: (
                 selection.observed(t, r.censoring.convention, t.column(r.response))
                 if pharmacometric and not doses_too
@@ -299,12 +302,8 @@ def _visits(table: Table, factor: Expression) -> pd.Categorical:
         raise InputError(f"a visit must be a column, or columns joined by ':', not {factor}")
     column = table.column(factor.names[factor.columns[0]])
     found = labels.categories(table, column)
-    order = table.once(
-        "visits", column, lambda: labels.visit_order(column, found.categories.tolist())
-    )
-    return found.set_categories(
-        [*order, *(level for level in found.categories if level not in order)]
-    )
+    order = table.once("visits", column, lambda: parameter_order(column, found.categories.tolist()))
+    return found.set_categories(list(dict.fromkeys([*order, *found.categories.tolist()])))
 
 
 def carry(table: Table, request: DataRequest) -> None:

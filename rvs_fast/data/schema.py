@@ -1,7 +1,9 @@
 """All that is learnt from the data, once. Afterwards a row means the same wherever it comes
 from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,8 +12,10 @@ import pandas as pd
 from rvs_fast.data.censoring import Censoring
 from rvs_fast.data.columns import labels
 from rvs_fast.data.columns.dates import DAYS
-from rvs_fast.data.columns.names import find_column
+from rvs_fast.data.columns.names import find_column, placeholder
+from rvs_fast.data.columns.order import known_order
 from rvs_fast.data.columns.table import Table
+from rvs_fast.data.conditions import PASSING, SAS_ORIGIN
 from rvs_fast.data.files.opening import as_frame
 from rvs_fast.data.formula.design import Design, build_design
 from rvs_fast.data.formula.expressions import Memory
@@ -56,7 +60,9 @@ class Schema:
             for name in ("visit", "noise")
         )
         request = replace(request, reading=table.reading)
-        schema = cls(request, table.learnt, Memory(), _nesting(request, tags), visits, noise)
+        _learn_orders(request, cleaned)
+        memory = Memory(scales=_scales(request, table))
+        schema = cls(request, table.learnt, memory, _nesting(request, tags), visits, noise)
         fixed, *effects = designs = schema._designs(cleaned, True, learn=True)
         schema = replace(
             schema,
@@ -70,8 +76,31 @@ class Schema:
 
     def for_keeping(self) -> Self:
         """A copy without the options that only fitting needs, which may be arrays."""
-        return replace(
-            self, request=replace(self.request, censoring=Censoring(), where=None, weights=None)
+        request = replace(self.request, censoring=Censoring(), where=None, weights=None)
+        learnt = {key: value for key, value in self.learnt.items() if not key.startswith(PASSING)}
+        return replace(self, request=request, learnt=learnt)
+
+    def order_of(self, name: str) -> list[str] | None:
+        """A column's labels in time's order, if it holds visits and their order is known."""
+        return self.learnt.get(f"true order: {name}")
+
+    def in_order(self, name: str, levels: Sequence[Any]) -> list[Any]:
+        """As tables and axes show them."""
+        texts = list(map(label_text, levels))
+        order = self.order_of(name) or (self.visits if set(texts) == set(self.visits) else ())
+        places = {label: k for k, label in enumerate(order)}
+        return sorted(levels, key=lambda level: places.get(label_text(level), len(places)))
+
+    @property
+    def visit_ranks(self) -> tuple[int, ...]:
+        """Each visit's place in time, counting those that nobody attended; () if not known."""
+        index = self.formula.process.index if self.formula.process and self.visits else ()
+        order = (
+            self.order_of(self.formula.columns[index[0].columns[0]]) if len(index) == 1 else None
+        )
+        places = {label: k for k, label in enumerate(order or ())}
+        return (
+            tuple(places[visit] for visit in self.visits) if set(self.visits) <= set(places) else ()
         )
 
     @property
@@ -222,7 +251,11 @@ class Schema:
         for position in dict.fromkeys(k for expression in ranked for k in expression.columns):
             name, values = formula.columns[position], cleaned.columns[position]
             if isinstance(values, pd.Categorical) and len(values.categories) <= MOST_TAGS:
-                tags[name] = values
+                tags[name] = (
+                    values.reorder_categories(self.in_order(name, values.categories.tolist()))
+                    if self.order_of(name)
+                    else values
+                )
             if getattr(values, "categories", values).dtype.kind in "iuf":
                 axes[name] = np.array(values, dtype=np.float32 if len(values) > 10**6 else float)
         return Origin(index, _partial(used), axes, tags)
@@ -245,6 +278,54 @@ class Schema:
     def unit_of(self, axis: str) -> str | None:
         kind = self.learnt.get(f"kind: {axis}") or self.learnt.get(f"kind: {axis.split(' - ')[0]}")
         return self.request.reading.time_unit if kind in ("date", "duration", "days") else None
+
+
+def _learn_orders(request: DataRequest, cleaned: Cleaned) -> None:
+    """Of the visits, of other categories that change within subjects, and of those compared."""
+    formula, table = request.formula, cleaned.table
+    visits = (
+        [factor.columns[0] for factor in formula.process.index]
+        if formula.process and request.over_visits
+        else []
+    )
+    categories = [k for k, values in cleaned.columns.items() if isinstance(values, pd.Categorical)]
+    if not (positions := list(dict.fromkeys([*visits, *categories]))):
+        return
+    tags = request.tags(table, formula.groupings[-1:], False, False).values()
+    series = next((tag.codes for tag in tags), None)
+    compared = {
+        k for e in request.expressions() for k, uses in e.comparisons.items() if uses.is_ordered
+    }
+    for k in positions:
+        column = table.column(formula.columns[k])
+        found = labels.categories(table, column)
+        if k in visits or k in compared or (series is not None and _changes(found.codes, series)):
+            ranked = table.once(
+                "true order", column, partial(known_order, table, column, found, series)
+            )
+            if ranked is None and k in compared:
+                table.warnings[f"order {column.name}"] = (
+                    f"The formula compares the labels in {column.name!r} by the alphabet, since their "
+                    "order is not known. Use `in`, or an ordered categorical."
+                )
+
+
+def _changes(codes: Integers, series: Integers) -> bool:
+    own = np.zeros(series.max() + 2, codes.dtype)
+    own[series[codes >= 0]] = codes[codes >= 0]
+    return bool(((own[series] != codes) & (codes >= 0) & (series >= 0)).any())
+
+
+def _scales(request: DataRequest, table: Table) -> dict[str, Any]:
+    """How each column's values compare, as `formula.logic` reads it."""
+    reading, found = table.reading, dict[str, Any]()
+    for k, name in enumerate(request.formula.columns):
+        if ranked := table.learnt.get(f"true order: {name}"):
+            found[placeholder(k)] = ["order", *ranked]
+        elif (kind := table.learnt.get(f"kind: {name}")) in ("date", "days"):
+            origin = reading.time_origin if kind == "date" else SAS_ORIGIN
+            found[placeholder(k)] = ["date", origin, DAYS[str(reading.time_unit)], reading.dayfirst]
+    return found
 
 
 def margins_of(request: DataRequest, cleaned: Cleaned) -> dict[str, Margin]:

@@ -27,6 +27,7 @@ class Findings(NamedTuple):
     limits: dict[str, list[float]]
     dropped: str | None
     unselected: int
+    private: set[str]
 
 
 class Prepared(NamedTuple):
@@ -60,7 +61,7 @@ def prepare(
     cleaned: Cleaned = cut.clean(table)
     checks.check(cut, cleaned)
     limits, dropped = checks.describe_censoring(cut, cleaned), checks.dropped_note(cleaned)
-    findings = Findings([], table.warnings, limits, dropped, len(whole) - len(table))
+    findings = Findings([], table.warnings, limits, dropped, len(whole) - len(table), table.private)
     used = chosen.copy()
     used[chosen] = cleaned.used
     with following_from(findings):
@@ -107,7 +108,10 @@ def remarks(
         outer, inner = map(formula.name, schema.groupings)
         facts["Groups"] = f"{counts.subjects} of {outer}, holding {digest.members} of {inner}"
     if schema.visits:
-        facts["Visits"] = ", ".join(schema.visits)
+        ranks = schema.visit_ranks or range(len(schema.visits))
+        facts["Visits"] = ", ".join(
+            visit for _, visit in sorted(zip(ranks, schema.visits, strict=True))
+        )
     if findings.unselected:
         rule = (
             f"where={request.where!r}"
@@ -119,7 +123,19 @@ def remarks(
         )
         facts["Left out"] = f"{findings.unselected} rows, by {causes}"
     notes = (*schema.notes, *findings.notes, *filter(None, [findings.dropped]))
-    return {"facts": facts, "notes": notes, "warnings": tuple(findings.warnings.values())}
+    subjects = {formula.columns[k] for grouping in formula.groupings for k in grouping}
+    texts = (
+        text for text in [request.where, *vars(request.censoring).values()] if isinstance(text, str)
+    )
+    # `where` may single out subjects by any column.
+    naming = [
+        repr(text)
+        for text in texts
+        if any(name.casefold() in text.casefold() for name in subjects) or text is request.where
+    ]
+    private = tuple(sorted({*findings.private, *naming} - {""}, key=len, reverse=True))
+    warnings = tuple(findings.warnings.values())
+    return {"facts": facts, "notes": notes, "warnings": warnings, "private": private}
 
 
 def _limits(limits: list[float]) -> str:

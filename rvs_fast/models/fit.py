@@ -487,6 +487,8 @@ class Fit(Tabulated):
                 views[name] = self._view(name, time, None, {"kind": kind, "df": df})
             except InputError:  # this model or these rows have no such plot
                 continue
+        if not views.get("censoring", {}).get("sides"):
+            views.pop("censoring", None)
         if tables is None:
             tables = self._usual_tables(views.get("means"), kind, df)
         shown = {

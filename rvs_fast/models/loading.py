@@ -87,6 +87,7 @@ def _restore_fit(record: dict[str, Any], trust_formula: bool) -> Fit:
         study = local_study(specification, rows, layout, origin, sampled, counts.dropped)
         schema = schema and migration.with_lost_statistics(schema, origin)
     remarks = {name: tuple(map(str, record[name])) for name in ("notes", "warnings")}
+    remarks["private"] = tuple(map(str, (record["data"] or {}).get("private", ())))
     study = study.described(
         schema, facts={str(k): str(v) for k, v in record["facts"].items()}, **remarks
     )

@@ -244,6 +244,7 @@ def _merged_findings(parts: tuple[Findings, ...], dropped: int, any_censored: bo
     for kind, text in (pair for part in parts for pair in part.warnings.items()):
         if not (
             kind.startswith("level ")
+            or kind.endswith("anywhere")
             or (any_censored and any(word in kind for word in checks.IF_UNCENSORED))
         ):
             warnings.setdefault(kind, text if len(parts) == 1 else f"In one partition: {text}")
@@ -257,4 +258,5 @@ def _merged_findings(parts: tuple[Findings, ...], dropped: int, any_censored: bo
         limits,
         f"{dropped} rows were dropped for missing values." if dropped else None,
         sum(part.unselected for part in parts),
+        set().union(*(part.private for part in parts)),
     )

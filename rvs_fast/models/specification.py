@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvs_fast.data.rows import Origin, Rows
 from rvs_fast.engine.objectives.partitions import Partitions
-from rvs_fast.errors import InputError, unknown
+from rvs_fast.errors import InputError, listing, unknown
 from rvs_fast.mixed.analysis.fitted_linear import FittedLinearModel
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
 from rvs_fast.mixed.analysis.prediction import Prediction
@@ -78,13 +78,27 @@ class Specification:
         process, groups = schema.formula.process, schema.noise_names
         if process is None:
             return Layout(schema.fixed_names, effects_of(schema), None, Noise(groups))
-        own = PROCESSES[process.kind].of(":".join(map(str, process.index)), schema.visits, groups)
+        index = ":".join(map(str, process.index))
+        own = PROCESSES[process.kind].of(index, schema.visits, groups, schema.visit_ranks)
         return Layout(
             schema.fixed_names, effects_of(schema), own, None if own.over_visits else Noise(groups)
         )
 
     def rows(self, rows: Rows, source: Source) -> Rows:
         """Checked, and in the form that the likelihood takes."""
+        schema, process = source.schema, source.schema.formula.process
+        is_open = (
+            process
+            and len(process.index) == 1
+            and len(schema.visits) > 2
+            and not schema.visit_ranks
+        )
+        if process and is_open and PROCESSES[process.kind].follows_order:
+            source.whole.warnings["visit order"] = (
+                f"{process.kind}() depends on the order of {process.index[0]}, which is not known; it "
+                f"was taken as {listing(schema.visits)}. Give it as an ordered categorical or as "
+                f"numbers, or add a column {process.index[0]}N that numbers the visits."
+            )
         return rows
 
     def new_rows(

@@ -1,6 +1,7 @@
 """The part of a fit that tabulates its estimates, with small-sample reference distributions."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from rvs_fast.mixed.estimation import FitOptions
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.mixed.structures.base import COVARIANCE, THRESHOLD, Matrix
 from rvs_fast.models.specification import Specification
-from rvs_fast.support.arrays import Floats, Mask, json_ready
+from rvs_fast.support.arrays import Floats, Integers, Mask, json_ready
 from rvs_fast.support.linalg import whitening
 
 if TYPE_CHECKING:
@@ -372,9 +373,9 @@ class Tabulated(Result):
         rest = {
             key: columns[key] for key in ("estimate", "se", *["lower", "upper"] * (df != "normal"))
         }
-        tables = [self._table(tested, level, "Fixed effects", slice(p))] * bool(p)
+        tables = [self._table(tested, level, "Fixed effects", self._shown_order(0, p))] * bool(p)
         end = len(self.names) - self._study.layout.kinds.count(THRESHOLD)
-        tables += [self._table(rest, level, "Covariance", slice(p, end))] * (end > p)
+        tables += [self._table(rest, level, "Covariance", self._shown_order(p, end))] * (end > p)
         tables += [self._table(rest, level, "Thresholds", slice(end, None))] * (
             len(self.names) > end
         )
@@ -386,6 +387,25 @@ class Tabulated(Result):
         return self._summary(
             self._kind(kind) + f", with {name} degrees of freedom" * (name != "normal"), tables
         )
+
+    def _shown_order(self, first: int, last: int) -> Integers:
+        """Parameters that differ only in their visits trade places, to follow time."""
+        schema, places = self._study.schema, np.arange(first, last)
+        for column in schema.formula.columns if schema else ():
+            if not (schema and (order := schema.order_of(column))):
+                continue
+            ranks, alike = {label: k for k, label in enumerate(order)}, dict[str, list[Any]]()
+            level = re.compile(rf"{re.escape(column)}\)?\[(?:T\.)?(.*?)\](?=[:,)]|$)")
+            for slot, k in enumerate(places):
+                visits = sorted(
+                    (ranks.get(v, -1) for v in level.findall(self.names[k])), reverse=True
+                )
+                alike.setdefault(level.sub("", self.names[k]), []).append((slot, visits, k))
+            for members in alike.values():
+                places[[m[0] for m in members]] = [
+                    m[2] for m in sorted(members, key=lambda m: m[1])
+                ]
+        return places
 
     def _notes(self) -> tuple[str, ...]:
         study, notes = self._study, []

@@ -16,6 +16,7 @@ from rvs_fast.output.saved_fits import tagged, untagged
 
 
 def upgraded(record: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 only adds keys to version 2, and each has a default."""
     return _from_version_1(record) if record["version"] == 1 else record
 
 

@@ -4,6 +4,8 @@ They are made without pyplot, so they touch no global state.
 """
 
 import io
+import os
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,9 @@ from rvs_fast.support.arrays import Floats
 
 try:
     from matplotlib import figure
+    from matplotlib.font_manager import findfont, fontManager, get_font
     from matplotlib.lines import Line2D
+    from matplotlib.text import Text
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 except ImportError as error:
     raise ImportError("plots and reports need Matplotlib: pip install 'rvs_fast[plot]'") from error
@@ -43,10 +47,36 @@ def draw(kind: str, view: dict[str, Any]) -> Figure:
     label, ticks = view.pop("x_label", None), view.pop("ticks", ())
     made = DRAWINGS[kind](**view)
     for panel in made.axes if ticks else ():
-        panel.set_xticks(range(len(ticks)), map(literal, ticks), rotation=45 * (len(made.axes) > 2))
+        _name_visits(panel, ticks, len(made.axes) > 2)
     if label:
         made.supxlabel(literal(label), fontsize=10)
+    for text in made.findobj(Text):
+        if (
+            lacking := frozenset(map(ord, text.get_text()))
+            - _characters(findfont(text.get_fontproperties()))
+            - {10}
+        ):
+            text.set_fontfamily([*text.get_fontfamily(), *_families_with(lacking)])
     return made
+
+
+def _name_visits(panel: Any, visits: tuple[str, ...], is_narrow: bool) -> None:
+    is_crowded = is_narrow or len(visits) * max(map(len, visits)) > 70
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    panel.set_xticks(range(len(visits)), map(literal, visits), **slant)
+
+
+@cache
+def _characters(path: str) -> frozenset[int]:
+    return frozenset(get_font(path).get_charmap())
+
+
+@cache
+def _families_with(characters: frozenset[int]) -> list[str]:
+    """An installed font for what the usual one lacks, such as Japanese."""
+    fonts = sorted(fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name))
+    usable = (font for font in fonts if "Last" not in font.name and os.path.exists(font.fname))
+    return next(([font.name] for font in usable if characters <= _characters(font.fname)), [])
 
 
 def _figure(
@@ -161,12 +191,15 @@ def _covariance(matrices: list[Any]) -> Figure:
     return made
 
 
-def _residuals(residuals: Floats, measured: Any, against: dict[str, Floats]) -> Figure:
+def _residuals(
+    residuals: Floats, measured: Any, against: dict[str, Floats], visits: tuple[str, ...]
+) -> Figure:
     made, panels = _figure(1, 3, (10, 3.6), sharey=True)
     kinds = {"measured": (measured, BLUE), "censored (one random draw)": (~measured, ORANGE)}
     for panel, (name, values) in zip(panels, against.items(), strict=True):
         for label, (own, colour) in kinds.items():
-            panel.plot(values[own], residuals[own], ".", color=colour, alpha=0.5, label=label)
+            if own.any():
+                panel.plot(values[own], residuals[own], ".", color=colour, alpha=0.5, label=label)
         is_first = panel is panels[0]
         panel.axline(
             (0 if is_first else values.mean(), 0),
@@ -175,6 +208,8 @@ def _residuals(residuals: Floats, measured: Any, against: dict[str, Floats]) -> 
             linewidth=0.8,
         )
         panel.set_xlabel(literal(name))
+    if visits:
+        _name_visits(panels[-1], visits, True)
     panels[0].set_ylabel("decorrelated residual")
     made.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -23,11 +24,12 @@ from rvs_fast.mixed.structures.effects import Effects
 from rvs_fast.mixed.structures.noise import Noise
 from rvs_fast.support.arrays import Floats, json_ready
 
-FORMAT, VERSION = "rvs_fast fit", 2
+FORMAT, VERSION = "rvs_fast fit", 3
+WITHHELD = "(not stored)"
 # The format's keys are written out, so that renaming an attribute cannot change a file.
 KEPT_OPTIONS = ("censored", "carry", "residual_by")
 READING_KEYS = ("decimal", "recode", "units", "case", "time_unit", "time_origin", "dayfirst")
-MEMORY_KEYS = ("states", "statistics", "levels", "whole_column")
+MEMORY_KEYS = ("states", "statistics", "levels", "whole_column", "scales")
 COUNT_KEYS = ("subjects", "rows", "measured", "left", "right", "interval", "dropped")
 ROW_KEYS = (
     *("lower", "upper", "fixed", "random", "subject", "labels", "time", "noise_group", "member"),
@@ -65,7 +67,30 @@ def save_fit(
         "encoder": study.schema and _schema_record(study.schema),
         "data": _data_record(study) if include_data and study.is_local else None,
     }
-    write_record(record, path)
+    write_record(record if record["data"] else _without_labels(record, study), path)
+
+
+def _without_labels(record: dict[str, Any], study: Study) -> dict[str, Any]:
+    """The notes, options and verdict may quote subjects' labels."""
+    rows = study.sample.rows if study.is_local else None
+    labels = [*rows.labels, *rows.series_labels] if rows and study.grouped else []
+    words = {label for label in labels if isinstance(label, str) and not label.isdigit()}
+
+    def cleared(text: str) -> str:
+        for passage in study.private:
+            text = re.sub(rf"(?<!\w){re.escape(passage)}(?!\w)", WITHHELD, text)
+        for word in [word for word in words if word in text]:
+            text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", WITHHELD, text)
+        return re.sub(r"\bsubject [0-9]+", f"subject {WITHHELD}", text)
+
+    record = record | {name: list(map(cleared, record[name])) for name in ("notes", "warnings")}
+    record["facts"] = {name: cleared(text) for name, text in record["facts"].items()}
+    record["message"] = cleared(record["message"])
+    if record["encoder"]:
+        recode = record["encoder"]["reading"]["recode"]
+        secret = words | set(study.private)
+        recode["pairs"] = [pair for pair in recode["pairs"] if not secret & set(map(str, pair))]
+    return record
 
 
 def tagged(value: Any) -> Any:
@@ -177,7 +202,12 @@ def _data_record(study: Study) -> dict[str, Any]:
         },
         "index": None
         if index is None
-        else {"names": tagged(list(index.names)), "labels": tagged(index.tolist())},
+        else {
+            "names": tagged(list(index.names)),
+            "labels": tagged(index.tolist()),
+            "types": [str(index.get_level_values(k).dtype) for k in range(index.nlevels)],
+        },
+        "private": study.private,
         "used": json_ready(origin.used),
         "axes": {name: json_ready(values) for name, values in origin.axes.items()},
         "tags": {
@@ -233,6 +263,10 @@ def restore_data(record: dict[str, Any], layout: Layout) -> tuple[Rows, Origin]:
         index = pd.Index(
             [tuple(label) if isinstance(label, list) else label for label in saved["labels"]]
         )
+        levels = [
+            _typed(index.get_level_values(k), own) for k, own in enumerate(saved.get("types", ()))
+        ]
+        index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), index)
         index = index.set_names(saved["names"])
     if (used is not None and used.sum() != count) or (
         index is not None and len(index) != (count if used is None else len(used))
@@ -244,3 +278,12 @@ def restore_data(record: dict[str, Any], layout: Layout) -> tuple[Rows, Origin]:
         for name, (levels, own) in record["tags"].items()
     }
     return rows, Origin(index, used, axes, tags)
+
+
+def _typed(labels: pd.Index, kind: str) -> pd.Index:
+    """JSON holds dates, durations and periods as text."""
+    if kind.startswith("datetime64") and "," in kind:
+        return pd.to_datetime(labels, utc=True, format="mixed").astype(kind)
+    return (
+        labels.astype(kind) if kind.startswith(("datetime64", "timedelta64", "period")) else labels
+    )

@@ -1,7 +1,6 @@
 """Reads a column as labels: of categories, subjects or visits."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from rvs_fast.data.columns.table import Table
 from rvs_fast.errors import listing
 from rvs_fast.support.arrays import Integers, label_text
 
+ERROR_CELL = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!)|Err:\d+")
 WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 CASE_FAULT = "labels that differ only in letter case or a final point"
 CASE_CURE = "Pass case='merge' or case='distinct' (--case)"
@@ -45,25 +45,13 @@ def subjects(table: Table, column: pd.Series) -> pd.Categorical:
     """The column as subjects' labels. only their type is learnt: there may be millions, and they
     may be confidential."""
     own = _labels(table, column)
+    if table.reading.recode:
+        raw = {text.tidy(label_text(label)).casefold() for label in column.unique().tolist()}
+        table.private.update(str(k) for k in table.reading.recode if str(k).casefold() in raw)
     is_text = own.categories.dtype.kind not in "biuf"
     if table.once("text labels", column, lambda: is_text) and not is_text:
         return own.rename_categories(list(map(label_text, own.categories.tolist())))
     return own
-
-
-def visit_order(column: pd.Series, levels: Sequence[Any]) -> list[Any]:
-    """The visits in order: that of numbers or ordered categories, or else "Week 2" before "Week
-    10"."""
-    chosen = isinstance(column.dtype, pd.CategoricalDtype) and (
-        column.cat.ordered or not column.cat.categories.astype(str).is_monotonic_increasing
-    )
-
-    def natural(level: Any) -> list[Any]:
-        pieces = re.split(r"((?:(?<![^ ])-)?[0-9]+(?:\.[0-9]+)?)", label_text(level).casefold())
-        return [float(piece) if k % 2 else piece.strip() for k, piece in enumerate(pieces)]
-
-    numbers = not any(isinstance(level, str) for level in levels)
-    return list(levels) if chosen else sorted(levels, key=None if numbers else natural)
 
 
 def _labels(table: Table, column: pd.Series) -> pd.Categorical:
@@ -75,6 +63,11 @@ def _labels(table: Table, column: pd.Series) -> pd.Categorical:
     cells = table.cells(column)
     texts = _settle_case(table, column, [v if v is None else label_text(v) for v in cells.values])
     present = [label for label in texts if label is not None]
+    if "#" in (joined := "".join(present)) or "Err:" in joined:
+        errors = list(filter(ERROR_CELL.fullmatch, present))
+        table.refuse(column, errors, "a spreadsheet's errors", "Restore them, or use recode")
+    if cells.values.count(None) > 1:
+        _report_na(table, column, present)
     values: list[Any] = list(texts)
     if all(map(WHOLE.fullmatch, present)):
         values = [None if label is None else int(label) for label in texts]
@@ -83,13 +76,26 @@ def _labels(table: Table, column: pd.Series) -> pd.Categorical:
         rank = {text.tidy(label_text(level)): k for k, level in enumerate(column.cat.categories)}
         levels.sort(key=lambda level: rank.get(str(level), len(rank)))
     places = {level: k for k, level in enumerate(levels)}
-    if table.attrs.get("guessed_encoding") and not "".join(present).isascii():
+    if table.attrs.get("guessed_encoding") and not joined.isascii():
         table.notes[
             "The file is not UTF-8 and was read as Windows-1252; if labels look garbled, "
             "state its encoding."
         ] = None
     codes = cells.expand([places.get(value, -1) for value in values])
     return _coded(codes, levels)
+
+
+def _report_na(table: Table, column: pd.Series, present: list[str]) -> None:
+    """NA is also North America, Namibia and sodium."""
+    found = {"NA", "Na"} & set(table.tidied(column, ("NA", "Na")).texts)
+    blanks = table.attrs.get("blanks", ())  # as the file's columns of numbers spell them
+    are_codes = sum(label.isupper() and label.isalpha() and 1 < len(label) < 6 for label in present)
+    if found and "NA" not in blanks and (blanks or "Na" in found or are_codes > len(present) / 2):
+        label = min(found)
+        table.warnings[f"NA {column.name}"] = (
+            f"{column.name!r} holds {label}, which was read as missing. If it is a label, rename "
+            f"it, as in recode={{{label!r}: '{label}_'}}; if not, pass recode={{{label!r}: None}}."
+        )
 
 
 def _factorized(column: pd.Series) -> tuple[Integers, Any]:
@@ -126,7 +132,7 @@ def report_case(table: Table, column: pd.Series, clashes: list[str]) -> None:
         table.refuse(column, clashes * table.from_file, CASE_FAULT, CASE_CURE)
         table.warnings[f"case {column.name}"] = (
             f"Labels in {column.name!r} that differ only in case were kept apart: "
-            f"{listing(clashes, 4)}. {CASE_CURE}."
+            f"{table.confide(listing(clashes, 4))}. {CASE_CURE}."
         )
 
 

@@ -21,7 +21,7 @@ TOKEN = re.compile(
 OPERATORS = frozenset(["and", "or", "not", "in", "is", "if", "else", "True", "False", "None"])
 CONTRASTS = frozenset(["Treatment", "Sum", "Poly", "Helmert", "Diff"])
 R_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
-R_FUNCTIONS = {"as.factor": "factor", "as.numeric": "numeric"}
+R_FUNCTIONS = {"as.factor": "factor", "as.numeric": "numeric", "is.na": "isna"}
 
 
 def _folded(name: object) -> str:
@@ -67,6 +67,8 @@ def hide_columns(
             return token[0] if quoted is None else hidden(quoted)
         if token["next"] or name in OPERATORS:
             owner, _, method = name.rpartition(".")
+            if owner.endswith((".str", ".dt")):
+                owner, method = owner.rpartition(".")[0], f"{owner.rpartition('.')[2]}.{method}"
             is_method = owner not in ("", "np", "contr") and find_column(owner, available)
             return f"{hidden(owner)}.{method}" if is_method else R_FUNCTIONS.get(name, name)
         built_in = name.startswith(("np.", "contr.")) or keyword.iskeyword(name)

@@ -81,11 +81,14 @@ def flags(table: Table, column: pd.Series) -> Floats:
     if table.is_numeric(column) and not ((plain := _floats(column)) * (plain - 1)).any():
         return plain
     cells, words = table.cells(column), TRUTH | {"0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0}
+    words |= {"y": 1.0, "yes": 1.0, "n": 0.0, "no": 0.0}
     values = [words.get(v.lower(), v) if isinstance(v, str) else v for v in cells.values]
+    if cells.present and {str(value).lower() for value in cells.present} <= {"y", "yes"}:
+        values = [value or 0.0 for value in values]  # CDISC's flags are Y or blank
     table.refuse(
         column,
         [raw for raw, v in zip(cells.values, values, strict=True) if v not in (None, 0, 1)],
-        "a censoring flag that is neither boolean nor 0/1",
+        "a censoring flag that is neither boolean, 0/1 nor Y/N",
         "Use an expression such as left='cens == 1', or name the convention",
     )
     return cells.expand([math.nan if value is None else float(value) for value in values])

@@ -73,6 +73,13 @@ class Table:
             if name in self.names and alias not in self.names:
                 self._places.append(self.names.index(name))
                 self.names.append(alias)
+        self.levels = [  # of the index, which serve as columns
+            name
+            for name in frame.index.names
+            if isinstance(name, str) and name not in self.names and not self.from_file
+        ]
+        self.names += self.levels
+        self.private: set[str] = set()  # passages of the notes that may identify a subject
         self.bounds: tuple[Floats, Floats] | None = None  # of the response, once read
         self._columns: dict[str, pd.Series] = {}
         self._cells: dict[int, tuple[pd.Series, Cells]] = {}
@@ -82,12 +89,15 @@ class Table:
 
     def take(self, kept: Mask) -> "Table":
         part = Table(self.frame[kept], self.reading, self.learnt)
-        part.notes, part.warnings = self.notes, self.warnings
+        part.notes, part.warnings, part.private = self.notes, self.warnings, self.private
         return part
 
     def column(self, name: str) -> pd.Series:
-        if name not in self._columns:
-            place = self._places[self.names.index(require_column(name, self.names))]
+        if name not in self._columns and (own := require_column(name, self.names)) in self.levels:
+            index = self.frame.index
+            self._columns[name] = pd.Series(index.get_level_values(own), index, name=name)
+        elif name not in self._columns:
+            place = self._places[self.names.index(own)]
             label, labels = self.frame.columns[place], self.frame.columns
             is_plain = labels.is_unique and labels.nlevels == 1
             column = self.frame[label] if is_plain else self.frame.iloc[:, place]
@@ -135,7 +145,14 @@ class Table:
         return self.learnt.get(f"{question}: {column.name}")
 
     def name_rows(self, positions: Integers) -> str:
-        return name_rows(self.frame.index, positions)
+        index, named = self.frame.index, name_rows(self.frame.index, positions)
+        is_numbering = self.from_file or (index.name is None and index.dtype.kind == "i")
+        return named if is_numbering else self.confide(named)
+
+    def confide(self, passage: str) -> str:
+        """Notes a passage that a fit saved without its data must leave out."""
+        self.private.add(passage)
+        return passage
 
     def refuse(self, column: pd.Series, bad: Collection[Any], fault: str, cure: str) -> None:
         """Raises if any values are bad, listing them with their rows."""
@@ -161,10 +178,11 @@ class Table:
 
     def cells(self, column: pd.Series) -> Cells:
         if id(column) not in self._cells:
-            self._cells[id(column)] = column, self._tidied(column)
+            self._cells[id(column)] = column, self.tidied(column)
         return self._cells[id(column)][1]
 
-    def _tidied(self, column: pd.Series) -> Cells:
+    def tidied(self, column: pd.Series, labels: Collection[str] = ()) -> Cells:
+        """`labels` are not missing, whatever they look like."""
         try:
             codes, distinct = pd.factorize(column)
         except TypeError:
@@ -176,7 +194,8 @@ class Table:
             recode = {text.tidy(str(k)).casefold(): v for k, v in self.reading.recode.items()}
             values = [recode.get(label_text(value).casefold(), value) for value in values]
         values = [
-            None if type(v) is str and len(v) < 5 and text.is_missing(v) else v for v in values
+            None if type(v) is str and len(v) < 5 and text.is_missing(v) and v not in labels else v
+            for v in values
         ]
         return Cells([*values, None], np.where(codes < 0, len(values), codes))
 

@@ -18,7 +18,8 @@ BELOW = r"B(?:L?LO?Q|QL|DL|LO?D)|TND|(?:TARGET[ ])?NOT[ ]DETECTED|UNDETECTABLE"
 ABOVE = r"A(?:U?LO?Q|QL)"
 LOWER_LIMIT = rf"{BELOW}|L?LO[QD]|[LQ]L|M?[DR]L|PQL"
 RESULT = re.compile(
-    rf"""(?: (?P<left> (?:<=?|=<|LESS\ THAN|BELOW)\ ?(?:{LOWER_LIMIT})? | {BELOW} )
+    rf"""(?: (?P<left> (?:<=?|=<|LESS\ THAN|BELOW)\ ?(?:{LOWER_LIMIT})? | {BELOW}
+                      | N\.?D\.?(?=\ ?[:(]?\ ?<) )
            | (?P<right> (?:>=?|=>|GREATER\ THAN|ABOVE)\ ?(?:U?LOQ|{ABOVE})? | {ABOVE} ) | = )?
     (?: (?: (?<=[A-Z])\ ?[:=(] )? \ ? (?P<open>\()?
         (?(left) (?:<=?\ ?)? )

@@ -14,7 +14,7 @@ import pandas as pd
 
 from rvs_fast.data.columns import text
 from rvs_fast.data.columns.quantities import shapes_of
-from rvs_fast.data.files.header import SAMPLE_LINES, Block, Lines, frame_from_lines
+from rvs_fast.data.files.header import SAMPLE_COLUMNS, SAMPLE_LINES, Block, Lines, frame_from_lines
 from rvs_fast.data.files.splitting import split_columns
 from rvs_fast.errors import InputError
 
@@ -163,7 +163,7 @@ def _check_quotes(content: str, separator: str) -> bool:
 def _decimal_hint(frame: pd.DataFrame, separator: str) -> str | None:
     """The mark that the file's numeric columns prove; "?" where its separator suggests commas."""
     proved: set[str] = set()
-    for _, column in frame.head(500).items():
+    for _, column in frame.iloc[:500, :SAMPLE_COLUMNS].items():
         shapes = shapes_of([text.tidy(cell) for cell in column.unique().tolist()])
         numbers = [result.number for result in shapes.parsed if result and result.number]
         if (

@@ -13,7 +13,8 @@ from rvs_fast.data.columns import text
 from rvs_fast.errors import InputError
 from rvs_fast.support.arrays import Integers, Mask
 
-SAMPLE_LINES = 200
+SAMPLE_LINES, SAMPLE_COLUMNS = 200, 300
+FEW_LINES = 2000  # with fewer, finding a column's equal cells costs more than it saves
 STRONG = (
     r"(?:grand |sub-?)?totals?|sum|mean|average|avg|median"
     r"|sd|std\.? ?dev\.?|stdev|standard deviation"
@@ -83,7 +84,7 @@ def _header_place(rows: list[Sequence[Any]]) -> int:
 
 def _is_second_header(row: Sequence[Any], below: list[Sequence[Any]]) -> bool:
     """Units, other names, or the formats of an RDB file."""
-    cells = [text.tidy(str(cell)) for cell in row]
+    cells = [text.tidy(str(cell)) for cell in row[:SAMPLE_COLUMNS]]
     if len(cells) > 1 and all(map(RDB_FORMAT.fullmatch, cells)):
         return True
     columns = [[text.tidy(str(r[k])) for r in below if k < len(r)] for k in range(len(cells))]
@@ -91,25 +92,30 @@ def _is_second_header(row: Sequence[Any], below: list[Sequence[Any]]) -> bool:
     if any(text.parse_result(cell) or cell in rest for cell, rest in pairs):
         return False
     odd = [cell for cell, rest in pairs if sum(map(_has_number, rest)) > len(rest) / 2]
-    named = len(pairs) >= _filled(below[0]) if below else False
+    named = len(pairs) >= _filled(below[0][:SAMPLE_COLUMNS]) if below else False
     return any(map(UNIT.fullmatch, odd)) or (named and len(odd) > 1)
 
 
 def frame_from_lines(
     batches: Iterable[Any], header_line: int | None, row_names: bool
 ) -> pd.DataFrame:
-    """The index holds each row's line number, and columns of text are categorical.
+    """The index holds each row's line number, and long columns of text are categorical.
     `row_names` allows R's unnamed first column."""
     rest, head = iter(batches), []
     for batch in rest:
         lines = zip(*batch, strict=True)
-        head += [line for line in lines if line[0] >= (header_line or 0) and _filled(line[1])]
+        head += [
+            line
+            for line in lines
+            if line[0] >= (header_line or 0) and any(str(cell).strip() for cell in line[1])
+        ]
         if len(head) > SAMPLE_LINES:
             break
     if not head:
         raise InputError("the file is empty: there are no rows to read")
     numbers, rows = map(list, zip(*head, strict=True))
-    place = 0 if header_line else _header_place(rows[:SAMPLE_LINES])
+    glance = [row[:SAMPLE_COLUMNS] for row in rows[:SAMPLE_LINES]]
+    place = 0 if header_line else _header_place(glance)
     headers, first = [[text.tidy(str(cell)) for cell in rows[place]]], place + 1
     while first < min(place + 3, len(rows)) and _is_second_header(
         rows[first], rows[first + 1 :][:30]
@@ -120,7 +126,7 @@ def frame_from_lines(
     if row_names and _has_row_names(header, sample):
         header = ["row name", *header]
     frame = _body(chain([Lines(numbers[first:], rows[first:])], rest), header)
-    _check_summaries(frame)
+    _check_summaries(frame.iloc[:, :SAMPLE_COLUMNS])
     if first > place + 1 and not all(map(RDB_FORMAT.fullmatch, headers[1])):
         frame.attrs["notes"] = [f"Line {numbers[place + 1]} was read as part of the header."]
         pairs = (zip(other, header, strict=False) for other in headers[1:])
@@ -170,9 +176,14 @@ def _body(batches: Iterable[Lines | Block], header: list[str]) -> pd.DataFrame:
     if len(short) == 1 or (short and ends_blank):
         raise _ragged(*short[0], header)
     index = pd.Index(np.concatenate(numbers), name="line")
-    columns = [_joined(part, index) for part in parts]
-    wanted = [k for k, name in enumerate(header) if name or _filled(columns[k].unique())]
-    frame = pd.DataFrame({k: columns[k] for k in wanted}, index, copy=False)
+    wanted = [
+        k for k, name in enumerate(header) if name or any(_filled(c[own]) for c, own in parts[k])
+    ]
+    if len(index) < FEW_LINES:
+        plain = [np.concatenate([c[own] for c, own in parts[k]]) for k in wanted]
+        frame = pd.DataFrame(np.array(plain, dtype=object).T, index, dtype=object, copy=False)
+    else:
+        frame = pd.DataFrame({k: _joined(parts[k], index) for k in wanted}, index, copy=False)
     frame.columns = pd.Index([header[k] or f"column {k + 1}" for k in wanted])
     return frame
 
@@ -182,7 +193,7 @@ def _is_text(cells: Any) -> bool:
 
 
 def _shared(cells: Any) -> Column:
-    if not _is_text(cells):  # 1 and True are equal, yet not the same
+    if len(cells) < FEW_LINES or not _is_text(cells):  # 1 and True are equal, yet not the same
         return Column(cells, np.arange(len(cells)))
     return Column(*pd.factorize(cells)[::-1])
 
@@ -211,9 +222,8 @@ def _check_summaries(frame: pd.DataFrame) -> None:
     found: dict[int, str] = {}
     last = [np.asarray(column.array[-12:], dtype=object) for _, column in frame.items()]
     for number, *row in reversed(list(zip(frame.index[-12:], *last, strict=True))):
-        place, label = next(
-            (k, str(cell).strip()) for k, cell in enumerate(row) if str(cell).strip()
-        )
+        filled = ((k, str(cell).strip()) for k, cell in enumerate(row) if str(cell).strip())
+        place, label = next(filled, (0, ""))
         worded = STRONG_SUMMARY.fullmatch(label) or WEAK_SUMMARY.fullmatch(label)
         if worded and (frame.iloc[:, place] == row[place]).sum() == 1:
             found[number] = label

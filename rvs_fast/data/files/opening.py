@@ -8,6 +8,7 @@ import os
 import re
 import sys
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from rvs_fast.data.columns.reading import Reading
 from rvs_fast.data.columns.table import Table, is_number
 from rvs_fast.data.files import packages
 from rvs_fast.data.files.delimited import read_delimited
-from rvs_fast.data.files.sheets import read_workbook
+from rvs_fast.data.files.sheets import choose, read_workbook
 from rvs_fast.errors import InputError, listing
 from rvs_fast.limits import MAX_FILE_BYTES, MAX_SHEET_BYTES, MAX_TEXT_BYTES
 from rvs_fast.support.arrays import Floats
@@ -28,6 +29,9 @@ from rvs_fast.support.arrays import Floats
 SIGNATURES = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "workbook",
     rb"PAR1": "parquet",
+    rb"ARROW1|FEA1": "feather",
+    rb'(\xef\xbb\xbf)?\s*\{\s*"': "Dataset-JSON",
+    rb"\x78[\x01\x9c\xda]": "zlib",
     rb"<stata_dta>|[f-s][\x01\x02]\x01": "stata",
     rb"HEADER RECORD\*\*\*": "xport",
     rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
@@ -37,10 +41,17 @@ SIGNATURES = {
     rb"BZh[1-9]1AY": "bzip2",
     rb"\xfd7zXZ": "xz",
 }
-PACKED: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-SIZE_LIMITS = {"text": MAX_TEXT_BYTES, "workbook": MAX_SHEET_BYTES} | dict.fromkeys(
-    PACKED, MAX_TEXT_BYTES
-)
+PACKED: dict[str, Any] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+    "zlib": packages.inflated,
+}
+SIZE_LIMITS = {
+    "text": MAX_TEXT_BYTES,
+    "Dataset-JSON": MAX_TEXT_BYTES,
+    "workbook": MAX_SHEET_BYTES,
+} | dict.fromkeys(PACKED, MAX_TEXT_BYTES)
 # What needs no second look, by whether the file's decimal mark is known to be a point.
 SIMPLE_NUMBER = re.compile(r"-?(0|1[01]*)"), re.compile(r"-?(0|1[01]*)(\.[01]+)?")
 PLAIN_NUMBER = re.compile(r"(?!-?0[0-9])[-0-9.,]+([eE][+-][0-9]+)?")
@@ -85,10 +96,27 @@ def read_table(
     reading = Reading.of({"decimal": decimal})
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the input"
     try:
-        is_folder = name not in ("-", "the input") and any(Path(name).glob("*.parquet"))
+        is_folder = name not in ("-", "the input") and any(Path(name).rglob("*.parquet"))
         data: Any
         kind, data = ("parquet", name) if is_folder else _load(source, name)
-    except (OSError, EOFError, lzma.LZMAError) as error:
+        if kind == "workbook" and (members := _members(data)):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            member = choose(
+                {m: m for m in members},
+                sheet if len(members) > 1 or sheet in members else None,
+                members,
+                "the archive has several files",
+            )
+            sheet = sheet if len(members) == 1 and sheet != member else None
+            kind, data = _load(archive.open(member), f"{member} in {name}")
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        lzma.LZMAError,
+        zlib.error,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(
             f"cannot read {name}: {getattr(error, 'strerror', None) or error}"
         ) from None
@@ -130,6 +158,16 @@ def _load(source: Any, name: str) -> tuple[str, Any]:
     return kind, data
 
 
+def _members(data: bytes) -> list[str]:
+    """The files of a zip archive that is no workbook."""
+    names = (
+        zipfile.ZipFile(io.BytesIO(data)).namelist() if zipfile.is_zipfile(io.BytesIO(data)) else []
+    )
+    if {"[Content_Types].xml", "mimetype", "content.xml"} & set(names):
+        return []
+    return [name for name in names if not re.search(r"/$|^__MACOSX|(^|/)\.", name)]
+
+
 def _check_size(size: int, limit: int, name: str) -> None:
     if size > limit:
         raise InputError(
@@ -140,10 +178,17 @@ def _check_size(size: int, limit: int, name: str) -> None:
 
 def _with_numbers(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """The frame with numbers where they lose nothing, and plain objects elsewhere."""
-    columns = {}
+    columns, blanks, table, attrs = {}, set(), Table(frame, reading), frame.attrs
+    frame.attrs = {}  # pandas would copy them for every column
     for position, (_, column) in enumerate(frame.items()):
-        table = Table(frame, reading)  # what one column shows must not bind a namesake
+        table.learnt.clear()  # what one column shows must not bind a namesake
         is_text = isinstance(column.dtype, pd.CategoricalDtype)
+        if (
+            not is_text
+            and (simple := _simple_numbers(column.to_numpy(), attrs.get("decimal"))) is not None
+        ):
+            columns[position] = simple
+            continue
         codes, distinct = (
             (column.array.codes, column.array.categories.to_numpy())
             if is_text
@@ -151,15 +196,34 @@ def _with_numbers(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         )
         # Equal cells of a sheet, such as 1 and True, may differ in type.
         seen = distinct[:50] if is_text else column.to_numpy()[:50]
-        is_plain = _is_plain(table.cells(pd.Series(seen, dtype=object)))
+        is_plain = _is_plain(table.tidied(pd.Series(seen, dtype=object)))
         if (values := _lossless(table, column, distinct) if is_plain else None) is not None:
-            columns[position] = pd.Series(values[codes], frame.index, copy=False)
+            columns[position] = values[codes]
+            blanks |= {str(cell).strip() for cell in distinct[np.isnan(values)]}
         else:
             cells = distinct[codes] if is_text else column.to_numpy()
             columns[position] = pd.Series(cells, frame.index, object, copy=False)
     found = pd.DataFrame(columns, frame.index, copy=False)
-    found.columns, found.attrs = frame.columns, frame.attrs
+    found.columns, found.attrs = frame.columns, attrs | {"blanks": sorted(blanks)}
     return found
+
+
+def _simple_numbers(cells: Any, decimal: str | None) -> Any:
+    """The quick way with a short column that holds only plain numbers."""
+    try:
+        texts = cells.tolist()
+        shapes = set("\0".join(texts).translate(quantities.ALIKE).split("\0"))
+    except TypeError:
+        return None
+    if not all(map(SIMPLE_NUMBER[decimal == "."].fullmatch, shapes)) or max(map(len, shapes)) > 15:
+        return None
+    values = list(map(float, texts))
+    is_whole = all(map(float.is_integer, values))
+    return (
+        np.array(values, np.int64 if is_whole else float)
+        if len(set(values)) == len(set(texts))
+        else None
+    )
 
 
 def _lossless(table: Table, column: pd.Series, distinct: Any) -> Any:

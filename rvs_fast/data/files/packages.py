@@ -1,17 +1,18 @@
 """Reads the files of statistical packages, through their own libraries."""
 
 import io
-from collections.abc import Callable, Iterator
+import json
+import zlib
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from rvs_fast.data.files.sheets import choose
+from rvs_fast.data.files.labelled import with_labels
 from rvs_fast.errors import InputError
-from rvs_fast.support.arrays import label_text
+from rvs_fast.limits import MAX_TEXT_BYTES
 
 SAS_DATES = ("DATE", "YYMMDD", "DDMMYY", "MMDDYY", "E8601DA", "IS8601DA")
 
@@ -28,29 +29,6 @@ def reading(name: str, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"cannot read {name} as {kind}: {error}") from None
-
-
-def with_labels(frame: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> pd.DataFrame:
-    """A column whose every value has a label becomes a category. Either way, both are kept."""
-    frame.attrs.update(value_labels={}, plain_labels={})
-    for name, given in labels.items():
-        if name not in frame or not pd.api.types.is_numeric_dtype(frame[name]):
-            continue
-        plain = {
-            float(code): str(given[code])
-            for code in sorted(c for c in given if not isinstance(c, str))
-        }
-        texts = list(plain.values())
-        distinct = {
-            k: v if texts.count(v) == 1 else f"{v} ({label_text(k)})" for k, v in plain.items()
-        }
-        frame.attrs["value_labels"][name], frame.attrs["plain_labels"][name] = distinct, plain
-        if frame[name].dropna().isin(list(plain)).all():
-            shown = frame[name].astype(float).map(distinct)
-            frame[name] = pd.Categorical(
-                shown, list(distinct.values()), True
-            ).remove_unused_categories()
-    return frame
 
 
 def _stata(data: bytes, encoding: str | None, _: object) -> pd.DataFrame:
@@ -108,46 +86,49 @@ def _xport(data: bytes, encoding: str | None, _: object) -> pd.DataFrame:
 
 
 def _r(data: bytes, encoding: str | None, name: str | int | None) -> pd.DataFrame:
-    import rdata
+    from rvs_fast.data.files.r_files import read_r
 
-    def stamps(unit: str) -> Callable[..., Any]:
-        return lambda values, _: pd.to_datetime(np.ma.filled(values * 1.0, np.nan), unit=unit)
-
-    def spans(values: Any, about: Any) -> Any:
-        unit = {"secs": "s", "mins": "m", "hours": "h", "days": "D", "weeks": "W"}[
-            about["units"][0]
-        ]
-        return pd.to_timedelta(np.ma.filled(values * 1.0, np.nan), unit=unit)
-
-    def bare(values: Any, _: Any) -> Any:
-        return values
-
-    makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": stamps("D"), "POSIXct": stamps("s")}
-    makers |= {"difftime": spans, **dict.fromkeys(["haven_labelled", "labelled", "AsIs"], bare)}
-    frames = (
-        "tbl_df",
-        "tbl",
-        "data.table",
-        "spec_tbl_df",
-        "grouped_df",
-        "nfnGroupedData",
-        "nffGroupedData",
-    )
-    makers |= dict.fromkeys(
-        [*frames, "nfGroupedData", "nmGroupedData", "groupedData"], makers["data.frame"]
-    )
-    parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-    found = rdata.conversion.convert(parsed, makers, default_encoding=encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {"the object": found}
-    tables = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
-    if not tables:
-        raise InputError("the R file holds no data frame")
-    frame = choose(tables, name, list(tables), "the R file has several data frames")
-    return frame.rename(columns=str)
+    return read_r(data, encoding, name)
 
 
 def _parquet(data: Any, encoding: str | None, _: object) -> pd.DataFrame:
-    return pd.read_parquet(data if isinstance(data, str) else io.BytesIO(data))
+    if not isinstance(data, str):
+        return pd.read_parquet(io.BytesIO(data))
+    from pyarrow import dataset
+
+    # Otherwise a column in the folders' names is a category, even if it holds numbers.
+    return pd.read_parquet(data, partitioning=dataset.partitioning(flavor="hive"))
+
+
+def _feather(data: bytes, encoding: str | None, _: object) -> pd.DataFrame:
+    return pd.read_feather(io.BytesIO(data))
+
+
+def _dataset_json(data: bytes, encoding: str | None, _: object) -> pd.DataFrame:
+    """CDISC's, as one object or with a row on each line."""
+    content = data.decode(encoding or "utf-8-sig").lstrip()
+    about, end = json.JSONDecoder().raw_decode(content)
+    rows = [*about.get("rows", ()), *map(json.loads, filter(str.strip, content[end:].split("\n")))]
+    if "columns" not in about or "datasetJSONVersion" not in about:
+        raise InputError("the file is JSON, but not CDISC Dataset-JSON of version 1.1")
+    if about.get("records", len(rows)) != len(rows):
+        raise InputError(f"the file declares {about['records']} records, and holds {len(rows)}")
+    for k in (k for k, row in enumerate(rows) if len(row) != len(about["columns"])):
+        raise InputError(
+            f"record {k + 1} has {len(rows[k])} values for {len(about['columns'])} columns"
+        )
+    frame = pd.DataFrame(
+        rows, columns=[column["name"] for column in about["columns"]], dtype=object
+    )
+    for k, column in enumerate(about["columns"]):
+        if column["dataType"] in ("integer", "float", "double", "decimal"):
+            frame.isetitem(k, pd.to_numeric(frame.iloc[:, k].replace("", None)))
+    return frame
+
+
+def inflated(packed: io.BytesIO) -> io.BytesIO:
+    """Unpacks a zlib stream, as far as shows whether it is too large."""
+    return io.BytesIO(zlib.decompressobj().decompress(packed.read(), MAX_TEXT_BYTES + 1))
 
 
 READERS = {
@@ -157,4 +138,6 @@ READERS = {
     "xport": _xport,
     "r": _r,
     "parquet": _parquet,
+    "feather": _feather,
+    "Dataset-JSON": _dataset_json,
 }

@@ -11,6 +11,7 @@ import pandas as pd
 
 from rvs_fast.data.files.header import Lines, frame_from_lines
 from rvs_fast.errors import InputError, check_choice, listing
+from rvs_fast.limits import MAX_SHEET_CELLS
 
 CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)\s*(-?[0-9.]+)\]")
 TESTS: dict[str, Callable[[float, float], bool]] = {
@@ -54,7 +55,16 @@ def _xlsx(source: io.BytesIO) -> dict[str, Sheet]:
 
     sheets = {}
     for sheet in openpyxl.load_workbook(source, data_only=True, keep_links=False).worksheets:
-        rows = [[_shown(cell) for cell in row] for row in sheet.iter_rows()]
+        # A sheet's stated size counts cells that have only a format.
+        cells = {place: cell for place, cell in sheet._cells.items() if cell.value is not None}
+        height, width = (max((place[k] for place in cells), default=0) for k in (0, 1))
+        if height * width > MAX_SHEET_CELLS:
+            raise InputError(
+                f"sheet {sheet.title!r} is too large: its cells reach row {height} and column {width}"
+            )
+        rows: Sheet = [[""] * width for _ in range(height)]
+        for (row, column), cell in cells.items():
+            rows[row - 1][column - 1] = _shown(cell)
         spans = [(r.min_row - 1, r.min_col - 1, r.max_row - 1) for r in sheet.merged_cells.ranges]
         sheets[sheet.title] = _unmerged(rows, spans)
     return sheets

@@ -11,13 +11,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rvs_fast.data.columns.names import PLACEHOLDER, placeholder, show_columns
 from rvs_fast.data.formula import functions
+from rvs_fast.data.formula.logic import Typed
 from rvs_fast.errors import InputError, unknown
 from rvs_fast.support.arrays import Floats
 
@@ -35,7 +36,21 @@ class Memory:
     states: dict[str, Any] = field(default_factory=dict)
     statistics: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, list[Any]] = field(default_factory=dict)
+    scales: dict[str, Any] = field(default_factory=dict)  # how each column's values compare
     whole_column: list[str] = field(default_factory=list)  # such as a rank; never for new rows
+
+
+class Comparisons(NamedTuple):
+    values: list[Any]
+    signs: set[str]  # as `ast` names them, or a method's name
+
+    @property
+    def words(self) -> list[str]:
+        return [value for value in self.values if isinstance(value, str) and value]
+
+    @property
+    def is_ordered(self) -> bool:
+        return bool(self.signs & {"Lt", "LtE", "Gt", "GtE"})
 
 
 @contextmanager
@@ -47,8 +62,19 @@ def explained(shown: str, show: Callable[[str], str] = str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().split("\n")[0]
-        raise InputError(show(f"cannot evaluate '{shown}': {reason}")) from None
+        raise InputError(show(f"cannot evaluate '{shown}': {_reason(shown, error)}")) from None
+
+
+def _reason(code: str, error: Exception) -> str:
+    """In our own words, where Python's would speak of its insides."""
+    if isinstance(error, SyntaxError):
+        is_assigned = re.search(r"(?<![=!<>])=(?!=)", code)
+        return "check its brackets, quotes and operators" + "; equality is ==" * bool(is_assigned)
+    if isinstance(error, AttributeError) and error.name:
+        return f"these values have no method {error.name!r}"
+    if isinstance(error, TypeError | AttributeError):
+        return "an operator or function is given the wrong kind or number of values, such as text for a number"
+    return re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().split("\n")[0]
 
 
 def with_powers(code: str) -> str:
@@ -114,6 +140,26 @@ class Expression:
             and len(_positions(node)) == 2
         ]
 
+    @cached_property
+    def comparisons(self) -> dict[int, Comparisons]:
+        """What each column is compared with."""
+        found = {k: Comparisons([], set()) for k in self.columns}
+        for node in ast.walk(self.tree):
+            called = getattr(node, "func", None)
+            if isinstance(node, ast.Compare):
+                sides, signs = [node.left, *node.comparators], [type(s).__name__ for s in node.ops]
+            elif isinstance(node, ast.Call) and isinstance(called, ast.Attribute):
+                inner = getattr(called.value, "value", called.value)  # past .str
+                sides, signs = [inner, *node.args], [getattr(called.value, "attr", called.attr)]
+            else:
+                continue
+            literals = (part for side in sides if not _positions(side) for part in ast.walk(side))
+            values = [part.value for part in literals if isinstance(part, ast.Constant)]
+            for k in (k for side in sides if isinstance(side, ast.Name) for k in _positions(side)):
+                found[k].values.extend(values * ("str" not in signs))
+                found[k].signs.update(signs)
+        return found
+
     def is_call(self, *names: str) -> bool:
         return isinstance(self.tree, ast.Call) and getattr(self.tree.func, "id", None) in names
 
@@ -175,6 +221,11 @@ class Expression:
                 memory.whole_column.append(self.code)
             return value
 
+    def on_these_rows(self, columns: Mapping[int, Any], memory: Memory) -> Any:
+        """For an expression that will never meet new rows."""
+        with explained(self.code, self.show):
+            return self._value(columns, memory, True)
+
     def numbers(
         self, columns: Mapping[int, Any], count: int, memory: Memory, learn: bool = False
     ) -> Floats:
@@ -183,7 +234,10 @@ class Expression:
             return np.broadcast_to(np.asarray(value, dtype=float), count)
 
     def _value(self, columns: Mapping[int, Any], memory: Memory, learn: bool) -> Any:
-        scope = {placeholder(k): pd.Series(columns[k], copy=False) for k in self.columns}
+        scope = {
+            placeholder(k): pd.Series(columns[k], dtype=columns[k].dtype, copy=False)
+            for k in self.columns
+        }
         learning = _Learning(scope, memory, learn)
         return learning.run(learning.visit(copy.deepcopy(self.tree)))
 
@@ -220,7 +274,8 @@ class _Learning(ast.NodeTransformer):
         self.count = max(map(len, columns.values()), default=0)
 
     def run(self, node: ast.expr) -> Any:
-        tree = ast.fix_missing_locations(ast.Expression(node))
+        typed = Typed(self.constant, self.memory.scales).visit(copy.deepcopy(node))
+        tree = ast.fix_missing_locations(ast.Expression(typed))
         return eval(compile(tree, "<formula>", "eval"), self.scope)
 
     def constant(self, value: Any) -> ast.Name:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from rvs_fast.data.formula.logic import as_number, truth
 from rvs_fast.errors import unknown
 from rvs_fast.support.arrays import Floats, label_text
 
@@ -64,14 +65,52 @@ def natural_spline(
     return dict(enumerate((basis @ straight).T, 1))
 
 
-ARITHMETIC = ("log", "log2", "log10", "log1p", "sqrt", "exp", "exp2", "abs", "sin", "cos")
+def logarithm(x: Any, base: float | None = None) -> Any:
+    return np.log(as_number(x)) / (1 if base is None else np.log(base))
+
+
+def on_numbers(function: Any) -> Any:
+    return lambda *values: function(*map(as_number, values))
+
+
+ARITHMETIC = (
+    *(
+        "log2",
+        "log10",
+        "log1p",
+        "sqrt",
+        "exp",
+        "exp2",
+        "expm1",
+        "abs",
+        "sin",
+        "cos",
+        "tan",
+        "floor",
+    ),
+    *(
+        "ceil",
+        "sinh",
+        "cosh",
+        "tanh",
+        "arcsin",
+        "arccos",
+        "arctan",
+        "arcsinh",
+        "arccosh",
+        "arctanh",
+    ),
+    "arctan2",
+)
 ROW_BY_ROW: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ARITHMETIC},
+    "log": logarithm,
+    **{name: on_numbers(getattr(np, name)) for name in ARITHMETIC},
+    "isna": pd.isna,
     "exp10": TRANSFORMS["exp10"],
     "I": lambda values: values,
     "offset": lambda values: values,
     "numeric": lambda values: np.asarray(values, dtype=float),
-    "ifelse": np.where,
+    "ifelse": lambda test, yes, no: np.where(truth(test), yes, no),
     "pmin": np.minimum,
     "pmax": np.maximum,
     "c": lambda *values: list(values),

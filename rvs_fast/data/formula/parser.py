@@ -12,6 +12,7 @@ import formulaic
 from rvs_fast.data.columns.names import PLACEHOLDER, hide_columns, show_columns
 from rvs_fast.data.formula import functions
 from rvs_fast.data.formula.expressions import Expression, explained, with_powers
+from rvs_fast.data.formula.logic import LOGICAL, in_python
 from rvs_fast.errors import InputError
 
 BRACKETS = {"(": ")", "[": "]", "{": "}"}
@@ -77,7 +78,7 @@ def with_extras(formula: Formula, texts: Sequence[str], available: Sequence[str]
     columns, extras = formula.columns, []
     for text in texts:
         code, columns = hide_columns(with_powers(text), available, columns)
-        extras.append(Expression(code, columns))
+        extras.append(Expression(in_python(code), columns))
     return replace(formula, columns=columns, extras=tuple(extras))
 
 
@@ -109,7 +110,7 @@ def _parse(text: str, code: str, columns: tuple[str, ...]) -> Formula:
     formula = Formula(
         text,
         columns,
-        Expression(sides[0], columns),
+        Expression(in_python(sides[0]), columns),
         tuple(term for term, offset in zip(terms, is_offset, strict=True) if not offset),
         tuple(term[0] for term, offset in zip(terms, is_offset, strict=True) if offset),
         tuple(term for term in grouped if isinstance(term, Effects)),
@@ -135,8 +136,21 @@ def parse_terms(code: str, columns: tuple[str, ...]) -> Terms:
     with explained(shown, lambda text: show_columns(text, columns)):
         return tuple(
             tuple(Expression(f.expr, columns) for f in term.factors if f.expr != "1")
-            for term in formulaic.Formula(code)
+            for term in formulaic.Formula(_calls_in_python(code))
         )
+
+
+def _calls_in_python(code: str) -> str:
+    """Inside a call or braces the language is that of expressions, and outside that of terms."""
+    if not LOGICAL.search(code) or not (call := re.search(r"[\w.]+\s*\(|\{", code)):
+        return code
+    depth, end = 0, len(code)
+    for mark in re.finditer(r""""[^"]*"|'[^']*'|[(){}]""", code[call.start() :]):
+        depth += (mark[0] in "({") - (mark[0] in ")}")
+        if not depth:
+            end = call.start() + mark.end()
+            break
+    return code[: call.start()] + in_python(code[call.start() : end]) + _calls_in_python(code[end:])
 
 
 def split_outside_brackets(text: str, marks: str) -> list[str]:

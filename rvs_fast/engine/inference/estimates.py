@@ -425,10 +425,12 @@ class Estimates(ABC):
         return make_summary(title, facts, tables, self._notes())
 
     def _table(
-        self, columns: dict[str, Floats], level: float, title: str = "", part: slice = slice(None)
+        self, columns: dict[str, Floats], level: float, title: str = "", part: Any = slice(None)
     ) -> Rows:
         marks = np.select([self.fixed, self.at_bound], [" (fixed)", " (at bound)"], "")
-        names = [name + mark for name, mark in zip(self.names, marks, strict=True)]
+        names = np.array(
+            [name + mark for name, mark in zip(self.names, marks, strict=True)], object
+        )
         return figure_rows({title: names[part], **{k: v[part] for k, v in columns.items()}}, level)
 
     def _index(self, name: str | int) -> int:

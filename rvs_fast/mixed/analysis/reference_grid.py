@@ -48,9 +48,7 @@ class ReferenceGrid:
             if pd.isna(read).any() or not shown:
                 raise InputError(f"at= has a missing value for {name}")
             return shown, read
-        seen, visits = self.margin(position).values, self.schema.visits
-        if set(map(label_text, seen or ())) == set(visits) != set():
-            seen = sorted(seen, key=lambda level: visits.index(label_text(level)))
+        seen = self.schema.in_order(name, self.margin(position).values)
         if not seen:
             raise InputError(
                 f"{name} takes many values; choose some, as in at={{{name!r}: [0, 1]}}"

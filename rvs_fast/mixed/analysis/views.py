@@ -47,8 +47,11 @@ class Views:
         ]
         if self.rows.time is not None and process and (process.over_visits or not axes):
             name = getattr(process, "index", "time")
+            visits, time = getattr(process, "visits", ()), self.rows.time
+            order = np.argsort(getattr(process, "ranks", ()) or range(len(visits)))
+            time = np.argsort(order)[time.astype(int)] * 1.0 if visits else time
             own = [axis for axis in axes if axis.name == name] or [
-                Axis(name, name, self.rows.time, getattr(process, "visits", ()))
+                Axis(name, name, time, tuple(visits[k] for k in order))
             ]
             axes = own + axes
         axes += [
@@ -131,8 +134,8 @@ class Views:
         panels, tags = [], [self.sample.origin.tags[name] for name in self.arms()[:1]]
         for subject in chosen:
             own = (rows.series == subject) | (not grouped)
-            title = label_text(rows.series_labels[subject])[:30] + "".join(
-                f" ({label_text(tag[shown[own][0]])[:20]})" for tag in tags
+            title = _shortened(label_text(rows.series_labels[subject])) + "".join(
+                f"\n({_shortened(label_text(tag[shown[own][0]]))})" for tag in tags
             )
             panels.append(
                 {"title": title * grouped, **{name: values[own] for name, values in curves.items()}}
@@ -151,11 +154,12 @@ class Views:
             "residuals": values[shown],
             "measured": measured,
             "against": {k: v[shown] for k, v in horizontal.items()},
+            "visits": self.axis.ticks,
         }
 
     def _bins(self) -> tuple[Integers, Floats]:
         bins = np.unique(self.axis.values, return_inverse=True)[1]
-        if bins.max() >= MOST_BINS:
+        if bins.max() >= MOST_BINS and not self.axis.ticks:
             edges = np.unique(np.quantile(self.axis.values, np.linspace(0, 1, 9)[1:-1]))
             bins = np.unique(np.searchsorted(edges, self.axis.values), return_inverse=True)[1]
         return bins, np.bincount(bins, self.axis.values) / np.bincount(bins)
@@ -263,6 +267,11 @@ class Views:
             "y_label": self.fitted_model.mean_label(self.response),
             **axis.shown(),
         }
+
+
+def _shortened(label: str) -> str:
+    """Long IDs tend to differ at their ends."""
+    return label if len(label) <= 22 else f"{label[:7]}…{label[-14:]}"
 
 
 def _thinned(count: int) -> Integers:

@@ -137,6 +137,7 @@ class Study:
     facts: dict[str, str] = field(default_factory=dict)  # for the summary
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    private: tuple[str, ...] = ()  # passages of those that may identify a subject
     response: Any = None  # how the rows depend on the parameters, unless linearly and normally
 
     def described(self, schema: "Schema | None", **remarks: Any) -> "Study":

@@ -10,13 +10,13 @@ from rvs_fast.support.arrays import Floats, Integers
 
 @dataclass(frozen=True)
 class Ar1(Correlated):
-    kind = "ar1"
+    kind, follows_order = "ar1", True
 
     def correlation_names(self) -> list[str]:
         return ["lag 1"]
 
     def by_lag(self, correlations: Floats) -> tuple[Floats, Integers, Floats]:
-        lags, rho = np.arange(len(self.visits)), correlations[0]
+        lags, rho = np.arange(self.lags.max() + 1), correlations[0]
         return rho**lags, 0 * lags, lags * rho ** np.maximum(lags - 1, 0)
 
 

@@ -147,11 +147,18 @@ class Process(Structure):
     so the kernel needs only a table of the distinct keys' covariances."""
 
     kind: ClassVar[str]
+    follows_order: ClassVar[bool] = False  # of the visits
     over_visits: ClassVar[bool] = False  # if so it replaces the noise, and each group has its own
     is_markov: ClassVar[bool] = False  # the filter knows it, and needs no table
 
     @classmethod
-    def of(cls, index: str, visits: tuple[str, ...], groups: tuple[str, ...]) -> Self:
+    def of(
+        cls,
+        index: str,
+        visits: tuple[str, ...],
+        groups: tuple[str, ...],
+        ranks: tuple[int, ...] = (),
+    ) -> Self:
         return cls()
 
     def keys(self, rows: Rows, j: Integers, k: Integers) -> Any:

@@ -21,7 +21,7 @@ class CompoundHeterogeneous(Correlated):
         return bounds
 
     def by_lag(self, correlations: Floats) -> tuple[Floats, Integers, Floats]:
-        apart = np.arange(len(self.visits)) > 0
+        apart = np.arange(self.lags.max() + 1) > 0
         return np.where(apart, correlations[0], 1), np.zeros(len(apart), int), apart * 1.0
 
 

@@ -29,12 +29,13 @@ def autocorrelations(partials: Floats) -> Floats:
 @dataclass(frozen=True)
 class ToeplitzHeterogeneous(Correlated):
     kind, heterogeneous, simpler = "toeph", True, "ar1h"
+    follows_order = True
 
     def correlation_names(self) -> list[str]:
-        return [f"lag {lag}" for lag in range(1, len(self.visits))]
+        return [f"lag {lag}" for lag in range(1, self.lags.max() + 1)]
 
     def by_lag(self, correlations: Floats) -> tuple[Floats, Integers, Floats]:
-        lags = np.arange(len(self.visits))
+        lags = np.arange(self.lags.max() + 1)
         return np.append(1, correlations), np.maximum(lags - 1, 0), (lags > 0) * 1.0
 
     def bounds_one(self) -> Floats:

@@ -13,7 +13,7 @@ from rvs_fast.support.arrays import Floats, Mask
 
 @dataclass(frozen=True)
 class Unstructured(OverVisits):
-    kind, simpler = "us", "toeph() or ar1h"
+    kind, simpler, most_visits = "us", "toeph() or ar1h", 44
 
     @cached_property
     def factored(self) -> Factored:

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError
+from rvs_fast.limits import MAX_DENSE_VISITS
 from rvs_fast.mixed.structures import base
 from rvs_fast.support.arrays import Floats, Integers
 
@@ -24,14 +25,32 @@ class OverVisits(base.Process):
     index: str
     visits: tuple[str, ...]
     groups: tuple[str, ...] = ()
+    ranks: tuple[int, ...] = ()  # each visit's place in time, if that is not its position
     over_visits = True
     simpler: ClassVar[str] = "cs"
+    most_visits: ClassVar[int] = MAX_DENSE_VISITS
 
     @classmethod
-    def of(cls, index: str, visits: tuple[str, ...], groups: tuple[str, ...]) -> Self:
-        if len(visits) < 2:
-            raise InputError(f"{cls.kind}() needs two visits or more, and {index} has only one")
-        return cls(index, visits, groups)
+    def of(
+        cls,
+        index: str,
+        visits: tuple[str, ...],
+        groups: tuple[str, ...],
+        ranks: tuple[int, ...] = (),
+    ) -> Self:
+        if len(visits) > cls.most_visits:
+            raise InputError(
+                f"{index} has {len(visits)} distinct values, and {cls.kind}() takes at most "
+                f"{cls.most_visits} visits, for its parameters' sake. For actual times use ar({index} | id)"
+            )
+        return cls(index, visits, groups, ranks)
+
+    @cached_property
+    def lags(self) -> Integers:
+        """The steps between each pair of visits."""
+        ranks = np.array(self.ranks or range(len(self.visits)))
+        lags = np.abs(ranks[self.pairs[0]] - ranks[self.pairs[1]])
+        return lags // max(np.gcd.reduce(lags), 1)
 
     @abstractmethod
     def parameters_one(self) -> dict[str, str]: ...
@@ -114,11 +133,13 @@ class OverVisits(base.Process):
         return base.Table(*(np.concatenate(parts)[keys] for parts in zip(*moved, strict=True)))
 
     def matrices(self, params: Floats) -> list[base.Matrix]:
-        found = []
+        order = np.argsort(self.ranks or range(len(self.visits)))
+        found, labels = [], tuple(self.visits[k] for k in order)
         for group, own in zip(self.groups or [""], self._each(params), strict=True):
             cov = np.empty((len(self.visits),) * 2)
             cov[self.pairs] = cov.T[self.pairs] = self.table_one(own).values
-            found.append(base.Matrix(self.index + f" in {group}" * bool(group), self.visits, cov))
+            title = self.index + f" in {group}" * bool(group)
+            found.append(base.Matrix(title, labels, cov[np.ix_(order, order)]))
         return found
 
     def fault(self, params: Floats) -> str | None:
@@ -172,9 +193,10 @@ class OverVisits(base.Process):
             for k in sorted(
                 set(range(self.width)) - set(table.places[seen][table.slopes[seen] != 0])
             ):
-                pair = np.flatnonzero(((table.places == k) & (table.slopes != 0)).any(axis=1))[0]
+                pairs = np.flatnonzero(((table.places == k) & (table.slopes != 0)).any(axis=1))
+                named = (f"{self.label(earlier[j])} and {self.label(later[j])}" for j in pairs)
                 raise InputError(
-                    f"{self.label(earlier[pair])} and {self.label(later[pair])} are never seen "
+                    f"{next(named, 'visits that far apart')} are never seen "
                     f"together in a subject{where}, so {list(self.parameters_one())[k]} cannot be "
                     f"estimated. Try {self.simpler}()"
                 )
@@ -243,7 +265,7 @@ class Correlated(OverVisits):
 
     def table_one(self, params: Floats) -> base.Table:
         (later, earlier), count = self.pairs, self.n_variances
-        correlation, place, slope = (part[later - earlier] for part in self.by_lag(params[count:]))
+        correlation, place, slope = (part[self.lags] for part in self.by_lag(params[count:]))
         j, k = later * self.heterogeneous, earlier * self.heterogeneous
         scale = np.sqrt(params[j] * params[k])
         ratio = np.sqrt(np.maximum(params[k], 1e-300) / np.maximum(params[j], 1e-300))
@@ -266,7 +288,7 @@ class Covariances(Correlated):
         return np.append(start[0], start[0] * start[1:])
 
     def table_one(self, params: Floats) -> base.Table:
-        lags = self.pairs[0] - self.pairs[1]
+        lags = self.lags
         places = np.where(lags == 0, 0, 1 + self.by_lag(params[1:])[1][lags]).astype(np.int32)
         return base.Table(params[places], places[:, None], np.ones((len(places), 1)))
 

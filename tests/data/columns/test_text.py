@@ -177,7 +177,7 @@ def test_limits_by_row_and_flags():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"left": [0, 2]}, r"neither boolean nor 0/1: 2 \(row 1\)"),
+        ({"left": [0, 2]}, r"neither boolean, 0/1 nor Y/N: 2 \(row 1\)"),
         ({"left": [0, 1], "right": [True, True]}, "row 1 is flagged both left"),
         ({"left": "absent == 1"}, "unknown column 'absent'"),
         ({"left": "y =="}, "cannot evaluate"),
