@@ -14,6 +14,18 @@ from rvs_fast.engine.inference.summary import figure_rows, text_table
 from rvs_fast.errors import AccuracyWarning, DataWarning, InputError
 from rvs_fast.support.writing import write_csv
 
+MEANS_FLAGS = ("by", "at", "scale", "average", "slope", "marginal", "below")
+CONTRAST_FLAGS = ("reference", "adjust", "custom", "interaction", "alternative", "margin")
+
+
+def _given(options: Any, names: Sequence[str]) -> dict[str, Any]:
+    values = {name: getattr(options, name) for name in names}
+    return {
+        k: dict(v) if isinstance(v, list) else v
+        for k, v in values.items()
+        if v or isinstance(v, float)
+    }
+
 
 def _check_outputs(options: Any) -> None:
     wanted = (options.report, options.save, options.coefficients, options.table)
@@ -22,12 +34,10 @@ def _check_outputs(options: Any) -> None:
         raise InputError(
             "an output would overwrite the input or another output; choose another name"
         )
-    if (options.by or options.at or options.scale != "model") and not (
-        options.means or options.contrasts
-    ):
-        raise InputError("--by, --at and --scale go with --means or --contrasts")
-    if (options.reference or options.adjust) and not options.contrasts:
-        raise InputError("--reference and --adjust go with --contrasts")
+    for name in _given(options, MEANS_FLAGS) if not (options.means or options.contrasts) else ():
+        raise InputError(f"--{name} and its like go with --means or --contrasts")
+    for name in _given(options, CONTRAST_FLAGS) if not options.contrasts else ():
+        raise InputError(f"--{name} and its like go with --contrasts")
     if options.table and not (options.means or options.contrasts or options.anova):
         raise InputError("--table goes with --contrasts, --means or --anova")
     if options.report:
@@ -43,20 +53,19 @@ def _fit(options: Any) -> Any:
 
 
 def _tables(fit: Any, options: Any) -> dict[str, Any]:
-    shared = {
-        "by": options.by,
-        "at": dict(options.at),
-        "df": options.df,
-        "kind": options.se,
-        "scale": options.scale,
-    }
+    shared = _given(options, MEANS_FLAGS) | {"df": options.df, "kind": options.se}
+    shared["weights"] = shared.pop("average", "equal")
     tables = {"anova": fit.anova(options.df)} if options.anova else {}
     if options.means:
         tables["means"] = fit.means(options.means, **shared)
     if options.contrasts:
-        tables["contrasts"] = fit.contrasts(
-            options.contrasts, reference=options.reference, adjust=options.adjust, **shared
-        )
+        asked = _given(options, CONTRAST_FLAGS)
+        pairs = dict(part.partition("=")[::2] for part in (options.reference or "").split(","))
+        if set(pairs) <= set(options.contrasts.replace("*", ":").split(":")) and all(
+            pairs.values()
+        ):
+            asked["reference"] = pairs
+        tables["contrasts"] = fit.contrasts(options.contrasts, **asked, **shared)
     return tables
 
 

@@ -37,6 +37,11 @@ def _named_values(text: str) -> tuple[str, list[Any]]:
     return name, values.split(",")
 
 
+def _contrast(text: str) -> tuple[str, dict[str, float]]:
+    name, _, weights = text.partition(":") if ":" in text.partition("=")[0] else (text, "", text)
+    return name, dict(map(_named_number, map(str.strip, weights.split(","))))
+
+
 def _number_or_column(text: str) -> float | str:
     try:
         return float(text)
@@ -170,11 +175,28 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=V,V",
         help="at these values",
     )
-    add("--reference", metavar="LEVEL", help="compare with this level, and not all pairs")
+    add(
+        "--average", choices=["equal", "proportional", "rows"], help="how the rest is averaged over"
+    )
+    add("--slope", metavar="COLUMN", help="the derivative by this covariate")
+    add("--marginal", action="store_true", help="the mean result over subjects, such as a risk")
+    add("--below", type=float, metavar="V", help="the share of results below this")
+    add(
+        "--reference", metavar="LEVEL", help="compare with this level; or FACTOR=LEVEL,FACTOR=LEVEL"
+    )
+    add(
+        "--custom",
+        type=_contrast,
+        action="append",
+        metavar="NAME:LEVEL=W,...",
+        help="a contrast's weights",
+    )
+    add("--interaction", action="store_true", help="differences of differences")
+    add("--alternative", choices=["two-sided", "less", "greater"], help="for a one-sided test")
+    add("--margin", type=float, metavar="V", help="the null value, on the table's scale")
     add("--adjust", choices=["tukey", "dunnett", "holm", "bonferroni"])
     add(
         "--scale",
-        default="model",
         choices=["model", "link", "response"],
         help="response gives geometric means and ratios",
     )

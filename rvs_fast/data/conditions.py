@@ -62,6 +62,31 @@ def matches(table: Table, given: Any, option: str, known: Mapping[str, Any] = {}
     return found
 
 
+def responders(response: Expression, table: Table, column: pd.Series) -> Floats:
+    """A response that is a condition. A censored result must settle it, whatever its true value."""
+    columns, memory, sides = {}, Memory(), np.zeros(len(table))
+    for k, uses in response.comparisons.items():
+        own = table.column(response.names[k])
+        if own.name == column.name and not uses.words:
+            columns[k], sides = quantities.results(table, own)
+        else:
+            columns[k], memory.scales[placeholder(k)] = _typed(table, own, uses, "the response")
+    ends = [columns]
+    if sides.any():
+        k = response.names.index(str(column.name))
+        near = np.where(
+            sides, np.nextafter(columns[k], np.where(sides < 0, -np.inf, np.inf)), columns[k]
+        )
+        ends = [columns | {k: values} for values in (near, np.where(sides, sides * 1e300, near))]
+    found = [np.asarray(response.on_these_rows(own, memory), dtype=float) for own in ends]
+    blank = np.any([pd.isna(values) for values in columns.values()], axis=0)
+    table.refuse_rows(
+        (found[0] != found[-1]) | (blank & (sides != 0)),
+        f"are censored, which leaves {response} open",
+    )
+    return np.where(blank, np.nan, found[0])
+
+
 def _values(table: Table, name: str) -> str:
     column = table.column(name)
     if table.is_numeric(column) and column.nunique() > 12:

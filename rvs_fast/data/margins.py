@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rvs_fast.support.arrays import Floats
+from rvs_fast.support.arrays import Floats, label_text
 
 MOST_VALUES = 30  # distinct numbers that still count as a schedule of visits or doses
+
+CELLS, JOINT = "", "\x1f"  # the name of the factors' joint margin, and what joins their labels
+MOST_CELLS = 20_000
 
 
 class Margin(NamedTuple):
@@ -40,6 +43,23 @@ def margin_of(values: Any, weights: Floats | None) -> Margin:
     return Margin(total, weight, *ends, distinct.tolist(), (counts * 1.0).tolist())
 
 
+def cells_of(factors: Sequence[Any], weights: Floats | None) -> Margin:
+    """The combinations of levels that have rows, and their counts."""
+    key, distinct, coded = np.zeros(len(factors[0]), np.int64), np.empty(0), []
+    for factor in factors:
+        is_coded = isinstance(factor, pd.Categorical)
+        codes, levels = (factor.codes, factor.categories) if is_coded else pd.factorize(factor)
+        key, distinct = pd.factorize(key * len(levels) + codes)
+        coded.append((codes, list(map(label_text, levels.tolist()))))
+    if len(distinct) > MOST_CELLS:
+        return Margin(0.0, 1.0, 0.0, 0.0)
+    examples = np.zeros(len(distinct), int)
+    examples[key] = np.arange(len(key))
+    labels = zip(*([texts[c] for c in codes[examples]] for codes, texts in coded), strict=True)
+    counts = np.bincount(key, weights) * 1.0
+    return Margin(0.0, counts.sum(), 0.0, 0.0, list(map(JOINT.join, labels)), counts.tolist())
+
+
 def merged(parts: Sequence[Margin], order: Sequence[Any] | None) -> Margin:
     """`order` is a category's levels."""
     parts, counts = [part for part in parts if part.weight], dict[Any, float]()
@@ -49,7 +69,8 @@ def merged(parts: Sequence[Margin], order: Sequence[Any] | None) -> Margin:
     values = (
         [value for value in order if value in counts]
         if order
-        else sorted(counts) * (len(counts) <= MOST_VALUES)
+        else sorted(counts)
+        * (len(counts) <= MOST_VALUES or all(isinstance(v, str) for v in counts))
     )
     totals, weights, lows, highs, *_ = zip(*parts, strict=True)
     return Margin(

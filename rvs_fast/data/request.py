@@ -70,6 +70,7 @@ class DataRequest:
     over_visits: bool = False  # the process's index is labels, and not a time
     counts: bool = False  # the response is whole numbers, which tie by nature
     drops_intercept: bool = False  # thresholds stand in for it
+    drops_aliases: bool = True  # the fixed terms are one design, whose rank must be full
     # Turns a column that is not a quantity, such as ordered categories, into one.
     recode_response: Callable[[Table, pd.Series], Floats] | None = None
 
@@ -242,7 +243,7 @@ class DataRequest:
 
     def _response(self, table: Table) -> tuple[Floats, Floats]:
         (lower, upper), response = self.raw_bounds(table), self.formula.response
-        if response.column is not None:
+        if response.column is not None or self.recode_response:
             return lower, upper
         own = self.formula.columns.index(self.response)
         try:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 from rvs_fast.data.censoring import Censoring
 from rvs_fast.data.columns import labels
@@ -20,13 +21,11 @@ from rvs_fast.data.files.opening import as_frame
 from rvs_fast.data.formula.design import Design, build_design
 from rvs_fast.data.formula.expressions import Memory
 from rvs_fast.data.formula.parser import Formula, Grouping
-from rvs_fast.data.margins import Margin, margin_of
+from rvs_fast.data.margins import CELLS, Margin, cells_of, margin_of
 from rvs_fast.data.request import Cleaned, DataRequest, carry
 from rvs_fast.data.rows import Origin, Rows
 from rvs_fast.errors import InputError, listing
 from rvs_fast.support.arrays import Floats, Integers, label_text, places_of
-
-MOST_TAGS = 20  # levels of a category that is worth showing in a plot's title
 
 
 class Aliases(NamedTuple):
@@ -69,7 +68,7 @@ class Schema:
             design_names=fixed.names,
             fixed_terms=fixed.terms,
             effect_names=tuple(design.names for design in effects),
-            aliases=_aliases(request.formula, cleaned, fixed),
+            aliases=_aliases(fixed) if request.drops_aliases else None,
             margins=margins_of(request, cleaned),
         )
         return schema, schema._rows(cleaned, designs, True, learn=True)
@@ -137,9 +136,9 @@ class Schema:
         counted = [key[6:] for key, kind in self.learnt.items() if kind == "days"]
         if self.aliases:
             notes.append(
-                "Some cells have no rows, so "
-                f"{listing(self.design_names[k] for k in self.aliases.places)} cannot be "
-                "estimated. Means and predictions that need them are NaN."
+                f"{listing(self.design_names[k] for k in self.aliases.places)} cannot be estimated "
+                "and was dropped: it is collinear with earlier columns, or its cell has no rows. "
+                "Means and predictions that need it are NaN."
             )
         return notes + [
             f"{listing(counted)}: read as days, and counted in {reading.time_unit}."
@@ -250,7 +249,7 @@ class Schema:
                 axes[" - ".join(names)] = cleaned.columns[later] - cleaned.columns[earlier]
         for position in dict.fromkeys(k for expression in ranked for k in expression.columns):
             name, values = formula.columns[position], cleaned.columns[position]
-            if isinstance(values, pd.Categorical) and len(values.categories) <= MOST_TAGS:
+            if isinstance(values, pd.Categorical):
                 tags[name] = (
                     values.reorder_categories(self.in_order(name, values.categories.tolist()))
                     if self.order_of(name)
@@ -328,36 +327,56 @@ def _scales(request: DataRequest, table: Table) -> dict[str, Any]:
     return found
 
 
+def factor_positions(request: DataRequest, learnt: dict[str, Any], with_errors: bool) -> list[int]:
+    """The columns that means are averaged over: categories, flags, and what a term makes one."""
+    formula = request.formula
+    visits = (
+        formula.process.index if formula.process and request.over_visits and with_errors else ()
+    )
+    factors = [*formula.factors(with_errors), *visits]
+    made = {
+        k
+        for factor in factors
+        for k in factor.columns
+        if k not in factor.plain_uses or factor in visits
+    }
+    positions = dict.fromkeys(k for factor in factors for k in factor.columns)
+    kinds = {k: learnt.get(f"kind: {formula.columns[k]}") for k in positions}
+    return [k for k in positions if k in made or kinds[k] in ("category", "flag")]
+
+
 def margins_of(request: DataRequest, cleaned: Cleaned) -> dict[str, Margin]:
-    positions = {k for factor in request.formula.factors(False) for k in factor.columns}
-    weights = cleaned.tags.get("weight")
-    return {request.formula.columns[k]: margin_of(cleaned.columns[k], weights) for k in positions}
+    positions = {k for factor in request.formula.factors() for k in factor.columns}
+    weights, columns = cleaned.tags.get("weight"), cleaned.columns
+    found = {request.formula.columns[k]: margin_of(columns[k], weights) for k in positions}
+    if len(factors := factor_positions(request, cleaned.table.learnt, False)) > 1:
+        found[CELLS] = cells_of([columns[k] for k in factors], weights)
+    return found
 
 
-def _aliases(formula: Formula, cleaned: Cleaned, design: Design) -> Aliases | None:
-    """Other collinearity is the formula's fault, and is refused."""
-    gapped = set()
-    for place, term in enumerate(formula.fixed):
-        columns = [cleaned.columns[k] for k in {k for factor in term for k in factor.columns}]
-        parts = [column for column in columns if isinstance(column, pd.Categorical)]
-        sizes = [len(part.categories) for part in parts]
-        if len(parts) > 1 and len(
-            pd.unique(np.ravel_multi_index([p.codes for p in parts], sizes))
-        ) < np.prod(sizes):
-            gapped.add(place)
-    if not gapped:
+def _aliases(design: Design) -> Aliases | None:
+    """Columns that earlier ones already span."""
+    products = design.matrix.T.dot(design.matrix)
+    if not (len(products) and np.isfinite(products).all()):
+        return None
+    factor, failed = lapack.dpotrf(products)
+    if not failed and (factor.diagonal() ** 2 > 1e-10 * products.diagonal()).all():
         return None
     root: Any = np.linalg.qr(design.matrix, mode="r")
     kept, places = list[int](), list[int]()
     basis = root[:, :0]
     for k, column in enumerate(root.T):
         rest = column - basis @ (basis.T @ column)
-        is_new = np.linalg.norm(rest := rest - basis @ (basis.T @ rest)) > 1e-9 * np.linalg.norm(
+        is_new = np.linalg.norm(rest := rest - basis @ (basis.T @ rest)) > 1e-11 * np.linalg.norm(
             column
         )
-        (kept if is_new or design.terms[k] not in gapped else places).append(k)
+        (kept if is_new else places).append(k)
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)]) if is_new else basis
-    return Aliases(places, np.linalg.lstsq(root[:, kept], root[:, places])[0]) if places else None
+    return (
+        Aliases(places, np.linalg.lstsq(root[:, kept], root[:, places])[0])
+        if places and len(design.matrix) > len(kept)
+        else None
+    )
 
 
 def _partial(used: Any) -> Any:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rvs_fast.engine.inference.result import recoverable
 from rvs_fast.engine.optimize.journal import Iteration, Settings
 from rvs_fast.errors import AccuracyWarning, DataWarning, InputError, check_choice
 from rvs_fast.mixed import estimation
+from rvs_fast.mixed.estimation.separation import find_separation
 from rvs_fast.mixed.likelihood.evaluator import Evaluator
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
@@ -252,7 +254,20 @@ class MixedModel:
             Progress(progress, "maximizing", "it"),
         ):
             outcome = estimation.maximize(study.likelihood, options, settings, begin)
-            fit = Fit(outcome, self._specification, study, options, tol)
+            is_free = (
+                outcome.status != "stopped"
+                and max_iter is None
+                and not any(k < study.layout.n_fixed for k, _ in options.held)
+            )
+            if found := is_free and find_separation(study, np.array(outcome.history[-1].params)):
+                held = replace(options, held=(*options.held, *found.held.items()))
+                again = estimation.maximize(study.likelihood, held, settings, found.start)
+                outcome, options, found = (
+                    (again, held, found)
+                    if again.status == "converged"
+                    else (outcome, options, None)
+                )
+            fit = Fit(outcome, self._specification, study, options, tol, found or None)
             if study.sharded:  # the cluster may be gone by the time that they are asked for
                 fit._complete()
         self._warn([fit.accuracy_warning], AccuracyWarning)

@@ -68,6 +68,10 @@ def prepare(
         schema, rows = (
             (schema, schema.encode(cleaned)) if schema else Schema.learn(request, cleaned)
         )
+    if rows.estimable is not None and not rows.estimable.all():
+        raise InputError(
+            "a fixed effect is collinear in all but a few rows of these partitions; remove it"
+        )
     rows = specification.settled(schema).rows(rows, Source(schema, whole, used, cleaned.name_rows))
     findings.notes.extend(table.notes)
     origin = schema.origin(cleaned, whole.frame.index, used)

@@ -14,16 +14,18 @@ from rvs_fast.engine.inference.estimates import Estimates
 from rvs_fast.engine.inference.hypotheses import HypothesisTest, chi2_tail
 from rvs_fast.engine.inference.summary import figure_rows, html_table
 from rvs_fast.engine.optimize.journal import Outcome
-from rvs_fast.errors import InputError, check_choice, check_level
+from rvs_fast.errors import InputError, check_choice, check_level, listing
 from rvs_fast.mixed import estimation
 from rvs_fast.mixed.analysis import fitted_model, nesting
 from rvs_fast.mixed.analysis.bootstrap import bootstrap_estimates
+from rvs_fast.mixed.analysis.quantities import LOOSE
 from rvs_fast.mixed.analysis.views import Views
+from rvs_fast.mixed.estimation.separation import Separation
 from rvs_fast.mixed.likelihood.objective import ModelObjective
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.mixed.parameters.scaling import Counts
+from rvs_fast.models.questions import Questioned
 from rvs_fast.models.specification import Specification
-from rvs_fast.models.tables import Tabulated
 from rvs_fast.support.arrays import as_count
 
 if TYPE_CHECKING:
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
 PLOTS = ("trajectories", "means", "covariance", "residuals", "censoring", "vpc", "convergence")
 
 
-class Fit(Tabulated):
+class Fit(Questioned):
     """A mixed model's fit: a `Result` with the model's own analyses.
 
     Values are on the scale of the formula's response. Output for each row has the input's order
@@ -56,14 +58,26 @@ class Fit(Tabulated):
         study: Study,
         options: estimation.FitOptions,
         tol: float,
+        separation: Separation | None = None,
     ) -> None:
         objective = outcome.problem.objective
         assert isinstance(objective, ModelObjective)
         if outcome.status == "failed" and study.warnings:
             causes = " ".join(study.warnings)
             outcome = outcome._replace(message=f"{outcome.message}. The data may be why: {causes}")
+        if separation:
+            names = np.array(study.layout.fixed_names)[
+                np.abs(separation.directions).max(axis=1) > LOOSE
+            ]
+            outcome = outcome._replace(
+                message=f"{outcome.message}, but the estimate of {listing(names)} is infinite and not "
+                f"estimable: {separation.n_rows} rows are all censored on one side, or all at one "
+                "extreme (separation). What does not need it is unaffected"
+            )
         self._set(_specification=specification, _study=study, _options=options, reml=options.reml)
         super().__init__(outcome, options.method, orthogonal=self._orthogonal)
+        if separation:
+            self._known["infinite"] = separation.directions
         self._set(
             integration_error=objective.integrals.error,
             accuracy_warning=objective.integrals.shortfall(tol),
@@ -154,6 +168,7 @@ class Fit(Tabulated):
                 interval == "prediction",
             ),
             *(level, self._covariance(self._kind(kind), False), self._specification.new_rows),
+            self._infinite,
         )
         if data is None:
             return self._from_samples(request.fitted)
@@ -534,4 +549,6 @@ class Fit(Tabulated):
 
         if self._study.stored is not None:
             self._complete()
+            if not include_data:
+                self._complete_without_rows()
         save_fit(vars(self), self._specification.record(), self._study, path, include_data)

@@ -115,6 +115,7 @@ class GeneralizedSpecification(IntegratedSpecification):
         self, formula: str, names: Sequence[str], options: Mapping[str, Any]
     ) -> "DataRequest":
         from rvs_fast.data.columns import outcomes
+        from rvs_fast.data.conditions import responders
         from rvs_fast.data.formula.parser import parse_formula, split_outside_brackets, with_extras
         from rvs_fast.data.request import DataRequest
 
@@ -135,13 +136,16 @@ class GeneralizedSpecification(IntegratedSpecification):
             )
         if self.family == "student":
             return request
-        if tree.response.column is None or request.residual_by:
+        is_condition = self.family == "binomial" and bool(tree.response.is_condition)
+        if (tree.response.column is None and not is_condition) or request.residual_by:
             raise InputError(
-                f"with family={self.family!r} the response is a plain column, and there is no "
+                f"with family={self.family!r} the response is a plain column or, if binomial, a condition, and there is no "
                 "residual_by"
             )
         if self.family in ("poisson", "negative_binomial"):
             return replace(request, counts=True)
+        if is_condition:
+            return replace(request, recode_response=partial(responders, tree.response))
         if any(
             value is not None for k, value in vars(request.censoring).items() if k != "convention"
         ):
@@ -198,9 +202,9 @@ class GeneralizedSpecification(IntegratedSpecification):
         return make_scaling(layout, digest, linear=self.family == "student")
 
     def mean_scale(self, schema: "Schema", fitted_model: Any) -> Any:
-        from rvs_fast.mixed.analysis.means import Scale
+        from rvs_fast.mixed.analysis.scales import Scale
 
         if self.family == "student":
             return super().mean_scale(schema, fitted_model)
-        ratios = np.exp if self.link in ("log", "logit") else None
+        ratios = np.e if self.link in ("log", "logit") else None
         return Scale(fitted_model.on_response_scale, ratios, fitted_model.mean_shifts)

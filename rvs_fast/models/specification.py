@@ -68,7 +68,15 @@ class Specification:
         over_visits = PROCESSES[tree.process.kind].over_visits
         if len(tree.process.index) > 1 and not over_visits:
             raise InputError(f"{tree.process.kind}() takes one time before the bar")
-        return replace(request, over_visits=over_visits)
+        # As in mmrm, arm/id asks for a matrix for each arm, unless the arms have random effects.
+        outer = tree.process.outer * (over_visits and tree.process.outer not in tree.groupings)
+        if outer and (len(outer) > 1 or request.residual_by not in (None, tree.name(outer))):
+            raise InputError(
+                f"{tree.name(outer)}/ asks for a matrix for each level of one column, so it takes no "
+                "other residual_by; join columns that only name the subjects with ':'"
+            )
+        by = tree.name(outer) or request.residual_by
+        return replace(request, over_visits=over_visits, residual_by=by)
 
     def settled(self, schema: "Schema") -> Self:
         """A copy with whatever it takes from the schema."""
@@ -79,7 +87,8 @@ class Specification:
         if process is None:
             return Layout(schema.fixed_names, effects_of(schema), None, Noise(groups))
         index = ":".join(map(str, process.index))
-        own = PROCESSES[process.kind].of(index, schema.visits, groups, schema.visit_ranks)
+        kind = "us" if len(schema.visits) == 1 else process.kind  # which has no correlation
+        own = PROCESSES[kind].of(index, schema.visits, groups, schema.visit_ranks)
         return Layout(
             schema.fixed_names, effects_of(schema), own, None if own.over_visits else Noise(groups)
         )
@@ -124,9 +133,9 @@ class Specification:
         return FittedLinearModel(layout, params)
 
     def mean_scale(self, schema: "Schema", fitted_model: FittedModel) -> Any:
-        from rvs_fast.mixed.analysis.means import response_scale
+        from rvs_fast.mixed.analysis.scales import response_scale
 
-        return response_scale(schema)
+        return response_scale(schema.formula.response)
 
     def record(self) -> dict[str, Any]:
         """Its options, for a saved fit."""

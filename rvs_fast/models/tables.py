@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from rvs_fast.engine.inference.covariance import KINDS
 from rvs_fast.engine.inference.hypotheses import t_quantile, t_tail
 from rvs_fast.engine.inference.result import Result
 from rvs_fast.engine.inference.summary import Rows, Summary, number
-from rvs_fast.errors import InputError, check_choice, check_level
+from rvs_fast.errors import InputError, check_choice
 from rvs_fast.mixed.analysis import degrees, ranges, small_sample
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
+from rvs_fast.mixed.analysis.quantities import LOOSE
 from rvs_fast.mixed.estimation import FitOptions
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.mixed.structures.base import COVARIANCE, THRESHOLD, Matrix
@@ -24,11 +25,10 @@ from rvs_fast.support.linalg import whitening
 if TYPE_CHECKING:
     import pandas as pd
 
-    from rvs_fast.mixed.analysis.means import Marginal
 
 FEW_SUBJECTS = 50  # below this, maximum likelihood's variances are low enough to matter
 SUBJECTS_A_PARAMETER = 3  # with fewer, estimating a covariance structure adds to the errors
-Names = str | Sequence[str] | None
+MOST_KEPT = 2 * 10**5  # numbers, for one small-sample method in a fit saved without its rows
 
 
 class Tabulated(Result):
@@ -49,13 +49,47 @@ class Tabulated(Result):
     def _complete(self) -> None:
         super()._complete()
         self._variance_slopes(), self._boundary_errors()
+        if self._is_discrete:
+            self._between_subjects()
+
+    def _complete_without_rows(self) -> None:
+        """Also the small-sample methods, where they apply and take little room."""
+        p, n = self._study.layout.n_fixed, self._study.counts.subjects
+        wanted = [
+            ("hessian", "kenward-roger"),
+            ("hessian", "kenward-roger-expected"),
+            ("cr2", None),
+        ]
+        for kind, df in wanted if p * p * max(n, len(self.names)) <= MOST_KEPT else ():
+            with suppress(InputError, np.linalg.LinAlgError):
+                self._degrees(kind, df)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return bool(self._study.response and self._study.response.family.is_discrete)
+
+    @property
+    def _infinite(self) -> Floats:
+        return self._known.get("infinite", np.empty((self._study.layout.n_fixed, 0)))
+
+    def _between_subjects(self) -> float:
+        return self._once("between df", lambda: degrees.between_subjects(self._study))
+
+    def _by_differences(self, function: Any) -> Any:
+        return function(self._maximum, self._study.likelihood.surface(self._options.threads, False))
 
     def _variance_slopes(self) -> Any:
-        def compute() -> Any:
-            surface = self._study.likelihood.surface(self._options.threads, False)
-            return degrees.variance_slopes(self._maximum, surface)
+        return self._once("variance slopes", lambda: self._by_differences(degrees.variance_slopes))
 
-        return self._once("variance slopes", compute)
+    def _shown_covariance(self, kind: str, small_sample: bool = False) -> Floats:
+        cov = super()._shown_covariance(kind, small_sample)
+        lost = np.flatnonzero((np.abs(self._infinite) > LOOSE).any(axis=1))
+        cov[lost], cov[:, lost] = np.nan, np.nan
+        return cov
+
+    def _mark(self, place: int) -> str:
+        is_lost = place < len(self._infinite) and (np.abs(self._infinite[place]) > LOOSE).any()
+        return " (not estimable)" if is_lost else super()._mark(place)
 
     def _boundary_errors(self) -> Floats:
         """Standard errors that do not take a bound for granted, from the model's own curvature."""
@@ -95,7 +129,12 @@ class Tabulated(Result):
             kind == "hessian"
             and (self._study.stored is not None or "variance slopes" in self._known)
         )
-        df = df or ("satterthwaite" if has_df else "normal")
+        is_between = (
+            kind == "hessian"
+            and self._is_discrete
+            and (self._study.stored is not None or "between df" in self._known)
+        )
+        df = df or ("between-subject" if is_between else "satterthwaite" if has_df else "normal")
         check_choice("df", df, degrees.METHODS)
         if df == "normal" or not p:
             return df, degrees.Degrees(self._covariance(kind, False)[:p, :p])
@@ -108,22 +147,38 @@ class Tabulated(Result):
         cov = self._covariance(kind, False)
         if df == "satterthwaite":
             return df, degrees.Satterthwaite(cov[:p, :p], *self._variance_slopes())
-        self._require_gaussian("Kenward and Roger's method")
+        if df == "between-subject":
+            return df, degrees.BetweenSubjects(cov[:p, :p], float(self._between_subjects()))
+        return df, self._kenward_roger(df, cov)
+
+    def _kenward_roger(self, name: str, cov: Floats) -> degrees.Degrees:
+        study, p = self._study, self._study.layout.n_fixed
+        is_censored = study.response is None and study.counts.measured < study.counts.rows
+        if not (is_censored and name == "kenward-roger" and self._default_kind == "hessian"):
+            self._require_gaussian(f"df={name!r}")
         if not self.reml:
             raise InputError("Kenward and Roger's method needs a REML fit; pass reml=True (--reml)")
-        observed = cov[p:, p:] if df == "kenward-roger" else None
-        return df, self._once(
-            df,
-            lambda: small_sample.kenward_roger(
-                self._study.likelihood, np.array(self.params), observed, ~self.fixed[p:]
-            ),
-        )
+
+        def compute() -> list[Any]:
+            if is_censored:
+                # The Hessian already has what estimating the rest adds, which is one of the two.
+                added = self._by_differences(degrees.estimation_variance)
+                return [cov[:p, :p] + added, *self._variance_slopes()]
+            observed = cov[p:, p:] if name == "kenward-roger" else None
+            given = study.likelihood, np.array(self.params), observed, ~self.fixed[p:]
+            return list(vars(small_sample.kenward_roger(*given)).values())
+
+        return degrees.KenwardRoger(*self._once(name, compute))
 
     def _cr2(self) -> degrees.Degrees:
         self._require_gaussian("CR2")
-        return self._once(
-            "cr2", lambda: small_sample.cr2(self._study.likelihood, np.array(self.params))
-        )
+
+        def compute() -> list[Any]:
+            return list(
+                vars(small_sample.cr2(self._study.likelihood, np.array(self.params))).values()
+            )
+
+        return degrees.BellMcCaffrey(*self._once("cr2", compute))
 
     def _covariance(self, kind: str, small_sample: bool) -> Floats:
         if kind != "cr2":
@@ -159,6 +214,11 @@ class Tabulated(Result):
             columns["p"][:p] = t_tail(t, own)
             columns["lower"][:p] = self.params[:p] - margin
             columns["upper"][:p] = self.params[:p] + margin
+        if self._infinite.size:
+            lost = np.flatnonzero((np.abs(self._infinite) > LOOSE).any(axis=1))
+            columns = {key: np.array(values) for key, values in columns.items()}
+            for values in columns.values():
+                values[lost] = np.nan
         return columns
 
     def conf_int(
@@ -256,7 +316,7 @@ class Tabulated(Result):
 
         layout = self._study.layout
         names = [key.split("\0") for key in ranges.correlation_values(layout, self.params)]
-        found = self.delta_method(
+        found = super().delta_method(
             lambda params: list(ranges.correlation_values(layout, params).values()), level, kind
         )
         se = np.where(np.abs(found.estimate) < 1 - 1e-9, found.se, np.nan)
@@ -266,73 +326,6 @@ class Tabulated(Result):
         return pd.DataFrame(names, columns=["matrix", "term"]).assign(
             estimate=found.estimate, se=se, lower=lower, upper=upper
         )
-
-    def _marginal(
-        self, level: float, kind: str | None, df: str | None, scale: str = "model"
-    ) -> "Marginal":
-        from rvs_fast.mixed.analysis.means import Marginal
-
-        check_level(level)
-        check_choice("scale", scale, ("model", "link", "response"))
-        if (schema := self._study.schema) is None or not self._specification.has_terms:
-            raise InputError("means, contrasts and anova need a model with a formula of terms")
-        back = (
-            self._specification.mean_scale(schema, self._fitted_model)
-            if scale == "response"
-            else None
-        )
-        coefficients = self.params[: self._study.layout.n_fixed]
-        reference = self._degrees(kind, df)[1]
-        full_cov = self._covariance(self._kind(kind), False)
-        return Marginal(schema, coefficients, reference, full_cov, level, back)
-
-    def means(
-        self,
-        factors: Names = None,
-        by: Names = None,
-        at: Mapping[str, Any] | None = None,
-        df: str | None = None,
-        *,
-        weights: str = "equal",
-        scale: str = "model",
-        level: float = 0.95,
-        kind: str | None = None,
-    ) -> "pd.DataFrame":
-        """Marginal means: the factors' columns, estimate, se, df, lower, upper.
-
-        Other factors are averaged over, with "equal" or "proportional" `weights`, and covariates
-        stand at their means, unless `at` gives values. scale="response" undoes a logarithm or a
-        link. What the data cannot estimate is NaN, and a column "estimable" then says so.
-        """
-        return self._marginal(level, kind, df, scale).means(factors, by, at, weights)
-
-    def contrasts(
-        self,
-        factors: Names,
-        by: Names = None,
-        at: Mapping[str, Any] | None = None,
-        reference: Any = None,
-        adjust: str | None = None,
-        df: str | None = None,
-        *,
-        weights: str = "equal",
-        scale: str = "model",
-        level: float = 0.95,
-        kind: str | None = None,
-    ) -> "pd.DataFrame":
-        """Differences of `means`, of all pairs or from a `reference` level: the columns in `by`,
-        contrast, estimate, se, df, p, lower, upper.
-
-        adjust: "tukey", "dunnett", "holm" or "bonferroni", within each group of `by`.
-        With scale="response", differences of logarithms or of log odds become ratios.
-        """
-        return self._marginal(level, kind, df, scale).contrasts(
-            factors, by, at, weights, reference, adjust
-        )
-
-    def anova(self, df: str | None = None) -> "pd.DataFrame":
-        """Type III tests, the same however the factors are coded: term, num_df, den_df, F, p."""
-        return self._marginal(0.95, None, df).anova()
 
     def summary(
         self, level: float = 0.95, kind: str | None = None, df: str | None = None
@@ -347,8 +340,9 @@ class Tabulated(Result):
             The covariance: "hessian", "scores", "sandwich" or "cr2". By default the Hessian's,
             or the sandwich with sampling weights.
         df : str, optional
-            "satterthwaite", "kenward-roger" (SAS's), "kenward-roger-expected" (pbkrtest's) or
-            "normal". By default Satterthwaite's, or "normal" with the scores or the sandwich.
+            "satterthwaite", "kenward-roger" (SAS's), "kenward-roger-expected" (pbkrtest's),
+            "between-subject" or "normal". By default Satterthwaite's; "between-subject" for a
+            discrete response; and "normal" with the scores or the sandwich.
 
         Returns
         -------
@@ -430,8 +424,8 @@ class Tabulated(Result):
         if process and self.n_subjects < SUBJECTS_A_PARAMETER * len(process.parameters):
             notes.append(
                 f"With {self.n_subjects:g} subjects for {len(process.parameters)} covariance "
-                "parameters, intervals may be too short. Use a simpler structure or, with REML "
-                "and no censoring, df='kenward-roger'."
+                "parameters, intervals may be too short. Use a simpler structure or, with REML, "
+                "df='kenward-roger'."
             )
         return (*notes, *super()._notes())
 

@@ -16,8 +16,22 @@ from rvs_fast.output.saved_fits import tagged, untagged
 
 
 def upgraded(record: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 only adds keys to version 2, and each has a default."""
-    return _from_version_1(record) if record["version"] == 1 else record
+    record = _from_version_1(record) if record["version"] == 1 else record
+    return _from_version_2(record) if record["version"] <= 2 else record
+
+
+def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    """There, arm/id only named the subjects of a structure. The keys that it lacks have defaults."""
+    if not old["encoder"] or old["layout"]["process"] in (None, "ar", "dec"):
+        return old
+    term = rf"\b{old['layout']['process']}\s*\((?:[^()|]|\([^()]*\))*\|(?:`[^`]*`|[^()`])*\)"
+
+    def joined(found: re.Match[str]) -> str:
+        return re.sub(r"`[^`]*`|/", lambda part: ":" if part[0] == "/" else part[0], found[0])
+
+    return old | {
+        "encoder": old["encoder"] | {"formula": re.sub(term, joined, old["encoder"]["formula"])}
+    }
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:

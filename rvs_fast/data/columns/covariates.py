@@ -30,7 +30,7 @@ def kind_of(table: Table, column: pd.Series, as_category: bool = False) -> str:
     if table.reading.time_unit and column.name in table.attrs.get("counts_of_days", ()):
         return "days"
     if table.is_numeric(column):
-        return _number_or_date(table, column)
+        return "flag" if column.dtype.kind == "b" else _number_or_date(table, column)
     cells = table.cells(column)
     present, shapes = cells.present, quantities.shapes_of(cells.texts)
     wordy = shapes.having([not (result and result.number) for result in shapes.parsed])
@@ -66,7 +66,8 @@ def read(table: Table, column: pd.Series, kind: str) -> Any:
         return labels.categories(table, column)
     if kind in TIMED:
         return _days(table, column, kind) / dates.DAYS[str(table.reading.time_unit)]
-    return quantities.flags(table, column) if kind == "flag" else quantities.numbers(table, column)
+    is_worded = kind == "flag" and not table.is_numeric(column)
+    return quantities.flags(table, column) if is_worded else quantities.numbers(table, column)
 
 
 def _days(table: Table, column: pd.Series, kind: str) -> Floats:

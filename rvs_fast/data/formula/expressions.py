@@ -118,14 +118,15 @@ class Expression:
         return self.columns[0] if isinstance(self.tree, ast.Name) and self.columns else None
 
     @property
-    def is_one_call(self) -> bool:
-        return isinstance(self.tree, ast.Call)
+    def is_condition(self) -> bool:
+        return any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
 
     @property
     def is_arithmetic(self) -> bool:
         """Whether it computes with its columns, and does not just compare or code them."""
-        compares = any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
-        return self.column is None and not (compares or self.is_call(*functions.CATEGORIES))
+        return self.column is None and not (
+            self.is_condition or self.is_call(*functions.CATEGORIES)
+        )
 
     @property
     def differences(self) -> list[list[int]]:

@@ -40,6 +40,7 @@ class Process:
     kind: str
     index: Term  # a time, or the columns that together name a visit
     grouping: Grouping
+    outer: Grouping = ()  # what stands before a slash
 
 
 @dataclass(frozen=True)
@@ -197,7 +198,7 @@ def _grouped(sign: str, term: str, columns: tuple[str, ...]) -> list[Effects | P
     groupings = [tuple(dict.fromkeys(chain(*places[: k + 1]))) for k in range(len(places))]
     if kind:
         index = tuple(Expression(code, columns) for code in split_outside_brackets(inner, ":")[::2])
-        return [Process(kind, index, groupings[-1])]
+        return [Process(kind, index, groupings[-1], groupings[-2] if len(groupings) > 1 else ())]
     if not (terms := parse_terms(inner, columns)):
         raise InputError(f"the random term {show_columns(term, columns)} is empty")
     return [Effects(terms, grouping, independent) for grouping in groupings]

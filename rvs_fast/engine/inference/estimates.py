@@ -178,6 +178,17 @@ class Estimates(ABC):
         InputError
             If a name is unknown, or the contrasts' covariance is singular.
         """
+        matrix, target = self._hypothesis(contrast, value)
+        gap = matrix @ self.params - target
+        solved = solve_definite(matrix @ self._covariance(self._kind(kind), False) @ matrix.T, gap)
+        if solved is None:
+            raise InputError(
+                "the contrasts have a singular covariance: one repeats others, or involves only "
+                "parameters that are fixed, at a bound or unidentified"
+            )
+        return chi2_test(float(gap @ solved), len(matrix))
+
+    def _hypothesis(self, contrast: Any, value: ArrayLike) -> tuple[Floats, Floats]:
         single = isinstance(contrast, str | Mapping) or isinstance(
             contrast[0], int | float | np.number
         )
@@ -192,14 +203,7 @@ class Estimates(ABC):
             raise InputError(
                 f"value must be one number, or one for each of {len(matrix)} contrasts"
             )
-        gap = matrix @ self.params - target
-        solved = solve_definite(matrix @ self._covariance(self._kind(kind), False) @ matrix.T, gap)
-        if solved is None:
-            raise InputError(
-                "the contrasts have a singular covariance: one repeats others, or involves only "
-                "parameters that are fixed, at a bound or unidentified"
-            )
-        return chi2_test(float(gap @ solved), len(matrix))
+        return matrix, target
 
     def delta_method(
         self, function: Callable[[Floats], ArrayLike], level: float = 0.95, kind: str | None = None
@@ -427,11 +431,11 @@ class Estimates(ABC):
     def _table(
         self, columns: dict[str, Floats], level: float, title: str = "", part: Any = slice(None)
     ) -> Rows:
-        marks = np.select([self.fixed, self.at_bound], [" (fixed)", " (at bound)"], "")
-        names = np.array(
-            [name + mark for name, mark in zip(self.names, marks, strict=True)], object
-        )
+        names = np.array([name + self._mark(k) for k, name in enumerate(self.names)], object)
         return figure_rows({title: names[part], **{k: v[part] for k, v in columns.items()}}, level)
+
+    def _mark(self, place: int) -> str:
+        return " (fixed)" if self.fixed[place] else " (at bound)" * bool(self.at_bound[place])
 
     def _index(self, name: str | int) -> int:
         return parameter_index(name, self.names)

@@ -23,6 +23,9 @@ KINDS = ("hessian", "scores", "sandwich")
 TEXTS_AND_COUNTS = {"converged": bool, "message": str, "method": str, "n_iter": int, "n_eval": int}
 FIGURES = ("loglike", "penalized_loglike", "criterion")
 DERIVED = ("counts", "hessian error", "sandwich variances", "edf", "cv_score", "boundary errors")
+# A mixed model's own: arrays, and lists of arrays.
+OF_FITS = ("infinite", "between df")
+GROUPS = ("variance slopes", "kenward-roger", "kenward-roger-expected", "cr2")
 
 
 def result_record(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,9 +33,8 @@ def result_record(fields: Mapping[str, Any]) -> dict[str, Any]:
     computed."""
     known = fields["_known"]
     plain = ("names", "params", "at_bound", "fixed", "n_subjects", *TEXTS_AND_COUNTS, *FIGURES)
-    derived = {name: json_ready(known[name]) for name in DERIVED if name in known}
-    if "variance slopes" in known:
-        derived["variance slopes"] = json_ready(list(known["variance slopes"]))
+    derived = {name: json_ready(known[name]) for name in (*DERIVED, *OF_FITS) if name in known}
+    derived |= {name: json_ready(list(known[name])) for name in GROUPS if name in known}
     return {
         **{name: json_ready(fields[name]) for name in plain},
         "default_kind": fields["_default_kind"],
@@ -78,10 +80,21 @@ def restore_fields(record: dict[str, Any]) -> dict[str, Any]:
     size, derived = len(record["names"]), record["derived"]
     known: dict[str, Any] = {kind: numbers(record["cov"][kind], size, size) for kind in KINDS}
     known |= {name: np.array(derived[name], dtype=float)[()] for name in DERIVED if name in derived}
-    if "variance slopes" in derived:
-        plain, slopes = derived["variance slopes"]
-        p = len(plain)
-        known["variance slopes"] = numbers(plain, p, p), numbers(slopes, len(slopes), p, p)
+    blanks = {"between df": math.inf}
+    for name in set(OF_FITS) & set(derived):
+        known[name] = numbers(
+            derived[name], *np.shape(derived[name]), blank=blanks.get(name, math.nan)
+        )
+    for name in set(GROUPS) & set(derived):
+        p = len(derived[name][0])
+        shapes = (
+            (len(part), p, p) if np.ndim(part) == 3 or not part else np.shape(part)
+            for part in derived[name][1:]
+        )
+        known[name] = [
+            numbers(derived[name][0], p, p),
+            *(numbers(part, *shape) for part, shape in zip(derived[name][1:], shapes, strict=True)),
+        ]
     if not np.isfinite(params := numbers(record["params"], size)).all():
         raise ValueError("an estimate is missing")
     return {

@@ -4,16 +4,19 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from rvs_fast.engine.inference.covariance import Maximum, definite_inverse
 from rvs_fast.mixed.likelihood.objective import ModelObjective
+from rvs_fast.mixed.likelihood.study import Sample, Study
 from rvs_fast.mixed.likelihood.surface import Surface
 from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
-from rvs_fast.mixed.structures.base import square_root
+from rvs_fast.mixed.structures.base import THRESHOLD, square_root
 from rvs_fast.support.arrays import Floats
 
-METHODS = ("satterthwaite", "kenward-roger", "kenward-roger-expected", "normal")
+METHODS = ("satterthwaite", "kenward-roger", "kenward-roger-expected", "between-subject", "normal")
 LEAST_DF = 1.0  # the approximation has no meaning below it
+BEND_STEPS = (0.2, 0.05)  # standard errors; the second where the first leaves no valid model
 BATCH = 2**22  # numbers
 
 
@@ -30,6 +33,29 @@ class Degrees:
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """What multiplies the Wald F of these rows together, and its denominator's df."""
         return 1.0, math.inf
+
+    def with_others(self, df: Floats, fixed: Floats, others: Floats, n_subjects: float) -> Floats:
+        """Where a quantity's variance is from the fixed effects and from other parameters too."""
+        with np.errstate(all="ignore"):
+            joint = (fixed + others) ** 2 / (fixed**2 / df + others**2 / max(n_subjects - 1, 1))
+        return np.where((fixed > 0) & np.isfinite(df), joint, df)
+
+
+@dataclass(frozen=True)
+class BetweenSubjects(Degrees):
+    """The subjects, less the fixed effects that are constant within them. A discrete response's
+    information grows with its variance in a way that Satterthwaite's takes for uncertainty."""
+
+    count: float
+
+    def df(self, contrasts: Floats) -> Floats:
+        return np.full(len(contrasts), self.count)
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        return 1.0, self.count
+
+    def with_others(self, df: Floats, fixed: Floats, others: Floats, n_subjects: float) -> Floats:
+        return df
 
 
 @dataclass(frozen=True)
@@ -96,31 +122,75 @@ class BellMcCaffrey(Degrees):
         return np.maximum(np.concatenate(found), LEAST_DF)
 
 
-def variance_slopes(maximum: Maximum, surface: Surface | None) -> tuple[Floats, Floats]:
-    """The fixed effects' covariance given the rest, and its slopes, by differences of their
-    information. They move along with the rest as their joint covariance has it."""
-    coordinates, x, joint = maximum.coordinates, maximum.point.x, maximum.hessian_inverse
-    assert isinstance(coordinates, ModelCoordinates)
-    source = surface or maximum.problem().objective
-    assert isinstance(source, Surface | ModelObjective)
-    p, step = coordinates.n_linear, source.information_step
-    to_natural, directions = (
-        maximum.jacobian[: coordinates.layout.n_fixed, :p],
-        coordinates.directions,
+def _within_products(sample: Sample) -> Floats:
+    data = sample.subjects
+    centred = data.fixed - np.repeat(data.fixed[data.starts[:-1]], np.diff(data.starts), axis=0)
+    return centred.T @ centred
+
+
+def between_subjects(study: Study) -> float:
+    if not study.layout.n_random:
+        return math.inf
+    values = np.linalg.eigvalsh(sum(study.likelihood.samples.gather(_within_products)))
+    between = np.count_nonzero(values < 1e-9 * study.counts.rows) + (
+        THRESHOLD in study.layout.kinds
     )
+    return max(study.likelihood.n_subjects - between, LEAST_DF)
 
-    def cov_at(at: Floats) -> Floats:
-        information = source.linear_information(coordinates.params(at))
-        return to_natural @ definite_inverse(directions.T @ information @ directions) @ to_natural.T
 
+class _Conditional:
+    """The fixed effects' covariance given the other parameters, as a function of those."""
+
+    def __init__(self, maximum: Maximum, surface: Surface | None) -> None:
+        source, coordinates = surface or maximum.problem().objective, maximum.coordinates
+        assert isinstance(coordinates, ModelCoordinates)
+        assert isinstance(source, Surface | ModelObjective)
+        self.source, self.coordinates, p = source, coordinates, coordinates.n_linear
+        self.to_natural = maximum.jacobian[: coordinates.layout.n_fixed, :p]
+        # A standard error along each of their axes; the fixed effects move with them.
+        joint = maximum.hessian_inverse
+        self.axes = np.full((len(joint) - p, len(maximum.point.x)), np.nan)
+        if np.isfinite(joint).all():
+            self.axes[:] = 0
+            root = square_root(joint[p:, p:])
+            self.axes[:, maximum.kept] = np.linalg.lstsq(root, joint[p:], rcond=1e-15)[0]
+
+    def at(self, params: Floats) -> Floats:
+        directions = self.coordinates.directions
+        information = directions.T @ self.source.linear_information(params) @ directions
+        return self.to_natural @ definite_inverse(information) @ self.to_natural.T
+
+
+def variance_slopes(maximum: Maximum, surface: Surface | None) -> tuple[Floats, Floats]:
+    """The fixed effects' covariance given the rest, and its slopes, by differences."""
+    cov, x = _Conditional(maximum, surface), maximum.point.x
+    coordinates, step = cov.coordinates, cov.source.information_step
     with np.errstate(all="ignore"):
-        plain, slopes = cov_at(x), []
-        if not np.isfinite(joint).all():
+        plain, slopes, moves = cov.at(coordinates.params(x)), [], step * cov.axes
+        if np.isnan(moves).any():
             return plain, np.full((1, *plain.shape), np.nan)
-        root = square_root(joint[p:, p:])
-        moves = np.zeros((len(root), len(x)))
-        moves[:, maximum.kept] = step * np.linalg.lstsq(root, joint[p:], rcond=1e-15)[0]
         for move, fits in zip(moves, coordinates.contains(x + moves), strict=True):
             moved = np.clip(x + move if fits else x - move, coordinates.lower, coordinates.upper)
-            slopes.append((cov_at(moved) - plain) / step)
+            slopes.append((cov.at(coordinates.params(moved)) - plain) / step)
     return plain, np.array(slopes).reshape(len(slopes), *plain.shape)
+
+
+def estimation_variance(maximum: Maximum, surface: Surface | None) -> Floats:
+    """Kenward and Roger's Lambda, for any likelihood: how far the fixed effects' covariance falls
+    short, on average, when it is taken at estimated variances. It is minus half its bend."""
+    cov, x = _Conditional(maximum, surface), maximum.point.x
+    params, layout = cov.coordinates.params(x), cov.coordinates.layout
+    with np.errstate(all="ignore"):
+        plain = cov.at(params)
+        total = np.zeros_like(plain)
+        for axis in cov.axes @ cov.coordinates.jacobian(x).T:
+            axis[: layout.n_fixed] = 0
+            for step in BEND_STEPS:
+                bend = cov.at(params + step * axis) + cov.at(params - step * axis) - 2 * plain
+                if np.isfinite(bend).all():
+                    total -= bend / step**2 / 2
+                    break
+    if not np.isfinite(plain).all():
+        return plain
+    ratios, axes = eigh(total, plain + 1e-12 * np.diag(plain.diagonal() + (plain.diagonal() == 0)))
+    return (plain @ axes * np.maximum(ratios, 0)) @ (plain @ axes).T

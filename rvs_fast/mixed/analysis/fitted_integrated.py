@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from rvs_fast.data.rows import Origin, Rows
 from rvs_fast.errors import InputError, listing
 from rvs_fast.mixed.analysis.fitted_linear import NUDGE
-from rvs_fast.mixed.analysis.fitted_model import FittedModel, Moments
+from rvs_fast.mixed.analysis.fitted_model import MASSES, NODES, FittedModel, Moments
 from rvs_fast.mixed.analysis.prediction import Prediction
 from rvs_fast.mixed.likelihood.curves import Curves, Response
 from rvs_fast.mixed.likelihood.integrated import IntegratedEvaluator, bind
@@ -178,6 +178,33 @@ class FittedIntegratedModel(FittedModel):
             shares = cdf(self.own, rows.take(places), means, limits[places], sign < 0)
             found[places] = (shares * weights).sum(axis=1)
         return found if sign > 0 else 1 - found
+
+    def _over_subjects(self, rows: Rows) -> Floats:
+        """Each row's linear predictor, at the nodes of its distribution over subjects."""
+        variance = (rows.random @ self.layout.effects_cov(self.params) * rows.random).sum(axis=1)
+        spread = np.sqrt(np.maximum(variance, 0))
+        return rows.mean(self.coefficients)[:, None] + np.outer(spread, NODES)
+
+    def mean_result(self, rows: Rows, back: Any) -> Floats:
+        if back:
+            raise InputError(
+                "with Student errors, marginal needs a response that is a plain column"
+            )
+        return self.on_response_scale(self._over_subjects(rows)) @ MASSES
+
+    def share_below(self, rows: Rows, limit: float) -> Floats:
+        family, means = self.response.family, self._over_subjects(rows)
+        if family.kernel == "binomial":
+            raise InputError(
+                "below has no meaning for a binomial response; marginal=True gives its risk"
+            )
+        limits = np.full(len(means), np.ceil(limit) if family.kernel == "count" else limit)
+        return family.cdf(self.own, rows, means, limits, True) @ MASSES
+
+    def result_range(self, back: Any) -> tuple[float, float] | None:
+        with np.errstate(all="ignore"):
+            low, high = self.on_response_scale(np.array([-np.inf, np.inf]))
+        return (low, high) if np.isfinite(low) else None
 
     def observed(self, rows: Rows) -> tuple[Floats, Floats]:
         trials = np.maximum(self.response.family.trials(rows), 1)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rvs_fast.data.rows import Rows
-from rvs_fast.mixed.analysis.fitted_model import FittedModel, Moments
+from rvs_fast.mixed.analysis.fitted_model import MASSES, NODES, FittedModel, Moments
 from rvs_fast.mixed.likelihood.linear_evaluator import LinearEvaluator
 from rvs_fast.mixed.likelihood.study import Sample
 from rvs_fast.mixed.likelihood.subjects import Subjects, standardise
@@ -77,6 +77,14 @@ class FittedLinearModel(FittedModel):
 
     def draw(self, sample: Sample, rows: Rows, rng: np.random.Generator) -> Floats:
         return rows.mean(self.coefficients) + self.layout.draw(self.params, rows, rng)
+
+    def mean_result(self, rows: Rows, back: Any) -> Floats:
+        mean, variance, _ = self.population(rows, back is not None)
+        return back(mean[:, None] + np.outer(np.sqrt(variance), NODES)) @ MASSES if back else mean
+
+    def share_below(self, rows: Rows, limit: float) -> Floats:
+        mean, variance, _ = self.population(rows, True)
+        return ndtr((limit - mean) / np.sqrt(variance))
 
     def chance_beyond(self, sample: Sample, limits: Floats, sign: int) -> Floats:
         mean, variance, _ = self.population(sample.full_rows(), True)

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(80)  # for a mean over a normal variable
+MASSES /= MASSES.sum()
+
+
 class Moments(NamedTuple):
     mean: Floats
     variance: Any  # beside what the fixed effects' error adds
@@ -56,6 +60,20 @@ class FittedModel(ABC):
     def chance_beyond(self, sample: Sample, limits: Floats, sign: int) -> Floats:
         """The chance that a new subject's row lies below its limit, or with a sign of -1 above
         it."""
+
+    @abstractmethod
+    def mean_result(self, rows: Rows, back: Any) -> Floats:
+        """Each row's mean over new subjects. `back`, if any, undoes the response's transform."""
+
+    @abstractmethod
+    def share_below(self, rows: Rows, limit: float) -> Floats:
+        """The chance that a new subject's result on each row is below a limit."""
+
+    def result_range(self, back: Any) -> tuple[float, float] | None:
+        """The bounds of a mean result, if it has a lower one."""
+        with np.errstate(all="ignore"):
+            ends = back(np.array([-np.inf, np.inf])) if back else [-np.inf]
+        return (ends[0], np.inf) if np.isfinite(ends[0]) and ends[1] == np.inf else None
 
     def process_path(self, sample: Sample) -> dict[str, Floats]:
         raise InputError("the model has no ar() term")

@@ -1,13 +1,13 @@
 """Checks that one mixed model is a special case of another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError
 from rvs_fast.mixed.likelihood.study import Study
-from rvs_fast.mixed.structures.base import CORRELATION, RATE, VARIANCE
+from rvs_fast.mixed.structures.base import CORRELATION, RATE, THRESHOLD, VARIANCE
 from rvs_fast.support.arrays import Floats, Integers, Mask
 
 NOT_NESTED = "the models are not nested; compare their aic or bic instead"
@@ -23,10 +23,15 @@ class Candidate(NamedTuple):
     reml: bool
 
 
-def _spans(large: Floats, small: Floats) -> bool:
+def _spans(large: Floats, small: Floats, size: Any = 0.0) -> bool:
     basis = np.linalg.qr(large)[0]
     left_over = small - basis @ (basis.T @ small)
-    return bool((np.linalg.norm(left_over, axis=0) <= 1e-7 * np.linalg.norm(small, axis=0)).all())
+    return bool(
+        (
+            np.linalg.norm(left_over, axis=0)
+            <= 1e-7 * (np.linalg.norm(small, axis=0) + 1e-5 * size)
+        ).all()
+    )
 
 
 def is_on_boundary(small: Candidate, large: Candidate) -> bool:
@@ -51,19 +56,74 @@ def is_on_boundary(small: Candidate, large: Candidate) -> bool:
             "REML likelihoods are comparable only with the same fixed effects, coded the same way; "
             "refit both without reml, or use anova()"
         )
-    if has_rows and small.study.response is None is large.study.response:
-        needed, available = _mean_columns(small, inner), _mean_columns(large, outer)
+    if not has_rows:
+        return _by_names(small, large)
+    responses = [fit.study.response for fit in (small, large)]
+    if not _are_alike(*responses) or not np.array_equal(inner.extra, outer.extra):  # type: ignore[arg-type]
+        raise InputError(NOT_NESTED)
+    for needed, available in zip(
+        _mean_columns(small, inner), _mean_columns(large, outer), strict=True
+    ):
         needed[:, 0] -= available[:, 0]
-        if not _spans(available[:, 1:], needed):
-            raise InputError(NOT_NESTED)
+        if not _spans(available[:, 1:], needed, np.linalg.norm(available[:, 0])):
+            raise InputError(
+                NOT_NESTED + ": the larger cannot give the smaller's mean, with its offset"
+            )
+    if responses[0] is None:
         return _matched_covariance(small, inner, large, outer)
-    return _by_names(small, large, has_rows)
+    return _matched_effects(small, inner, large, outer) | _added_to_the_family(small, large)
 
 
-def _mean_columns(fit: Candidate, rows: Rows) -> Floats:
-    """The part of the mean that is known, then the columns of what is estimated."""
-    free = fit.free[: rows.fixed.shape[1]]
-    return np.column_stack([rows.mean(fit.params[: len(free)] * ~free), rows.fixed[:, free]])
+def _are_alike(small: Any, large: Any) -> bool:
+    return small is large is None or (None not in (small, large) and large.contains(small))
+
+
+def _mean_columns(fit: Candidate, rows: Rows) -> list[Floats]:
+    """For each predictor: the part that is known, then the columns of what is estimated."""
+    layout, response = fit.study.layout, fit.study.response
+    free, nonlinear = fit.free[: layout.n_fixed], response and response.nonlinear
+    owners = np.array(nonlinear.fixed_owners if nonlinear else [0] * len(free))
+    level = np.ones((len(rows.subject), int(THRESHOLD in layout.kinds)))
+    return [
+        np.column_stack(
+            [rows.mean(fit.params[: len(free)] * (~free & own)), rows.fixed[:, free & own], level]
+        )
+        for own in (owners == k for k in range(owners.max(initial=0) + 1))
+    ]
+
+
+def _matched_effects(small: Candidate, inner: Rows, large: Candidate, outer: Rows) -> bool:
+    """Whether the larger's random effects can give the smaller's, and then if some must vanish."""
+    means = [fit.study.response.nonlinear for fit in (small, large)]
+    if means[0] is None:
+        return _matched_covariance(small, inner, large, outer, effects_only=True)
+    free = [_free_names(fit, fit.study.layout.places[0]) for fit in (small, large)]
+    if not free[0] <= free[1] or (free[0] and not np.array_equal(inner.subject, outer.subject)):
+        raise InputError(NOT_NESTED)
+    return _has_variance(large, free[1] - free[0])
+
+
+def _added_to_the_family(small: Candidate, large: Candidate) -> bool:
+    """Whether the larger adds a parameter of the errors that the smaller has at its bound."""
+    own = [_free_names(fit, slice(fit.study.layout.places[0].stop, None)) for fit in (small, large)]
+    pooled = {name.partition("[")[0] for name in own[1]}
+    if not own[0] <= own[1] | pooled:
+        raise InputError(NOT_NESTED)
+    held = {
+        name for name, value in zip(small.study.layout.names, small.params, strict=True) if value
+    }
+    return _has_variance(
+        large, {name for name in own[1] - own[0] if not {name, name.partition("[")[0]} & held}
+    )
+
+
+def _free_names(fit: Candidate, part: slice) -> set[str]:
+    return set(np.array(fit.study.layout.names)[part][fit.free[part]])
+
+
+def _has_variance(fit: Candidate, names: set[str]) -> bool:
+    kinds = dict(zip(fit.study.layout.names, fit.study.layout.kinds, strict=True))
+    return any(kinds[name] == VARIANCE for name in names)
 
 
 def _same_fixed_effects(small: Candidate, large: Candidate, has_rows: bool) -> bool:
@@ -74,27 +134,24 @@ def _same_fixed_effects(small: Candidate, large: Candidate, has_rows: bool) -> b
     return _spans(outer, inner) and abs(volumes[0] - volumes[1]) < 1e-6
 
 
-def _by_names(small: Candidate, large: Candidate, has_rows: bool) -> bool:
-    """Where the rows are out of reach, or the covariance is not the response's own."""
-    names = [set(np.array(fit.study.layout.names)[fit.free]) for fit in (small, large)]
-    schemas = [fit.study.schema for fit in (small, large)]
-    groups = [
-        [s.formula.name(g) for g in s.groupings] + [s.request.residual_by or ""] if s else [""]
-        for s in schemas
-    ]
-    same_groups = set(groups[0]) - {""} <= set(groups[1])
-    if has_rows and small.study.grouped:
-        same_groups = np.array_equal(
-            small.study.sample.rows.subject, large.study.sample.rows.subject
+def _by_names(small: Candidate, large: Candidate) -> bool:
+    """Where the rows are out of reach, what is known of the columns stands for them."""
+    names = [_free_names(fit, slice(None)) for fit in (small, large)]
+    inner, outer = (fit.study.schema for fit in (small, large))
+    is_nested = names[0] <= names[1] and _are_alike(small.study.response, large.study.response)
+    if inner and outer:
+        groups = [
+            {*map(s.formula.name, s.groupings), s.request.residual_by} for s in (inner, outer)
+        ]
+        given = [{*map(str, s.formula.offsets), str(s.formula.response)} for s in (inner, outer)]
+        shared = (set(inner.margins) & set(outer.margins)) - {""}
+        is_nested &= groups[0] - {None} <= groups[1] and given[0] == given[1]
+        is_nested &= all(np.allclose(inner.margins[k][:4], outer.margins[k][:4]) for k in shared)
+    if not is_nested:
+        raise InputError(
+            NOT_NESTED + ". Without their rows, they are compared by their parameters' names"
         )
-    responses = [fit.study.response for fit in (small, large)]
-    alike = responses[0] is responses[1] is None or (
-        None not in responses and responses[1].contains(responses[0])
-    )
-    if not (names[0] <= names[1] and same_groups and alike):
-        raise InputError(NOT_NESTED + ". They are compared by their parameters' names")
-    kinds = dict(zip(large.study.layout.names, large.study.layout.kinds, strict=True))
-    return any(kinds[name] == VARIANCE for name in names[1] - names[0])
+    return _has_variance(large, names[1] - names[0])
 
 
 def _pairs(*groupings: Integers) -> tuple[Integers, Integers]:
@@ -119,7 +176,9 @@ def _generic(fit: Candidate, seed: int) -> Floats:
     return np.where(fit.free, likelihood.scaling.to_natural @ standard, fit.params)
 
 
-def _matched_covariance(small: Candidate, inner: Rows, large: Candidate, outer: Rows) -> bool:
+def _matched_covariance(
+    small: Candidate, inner: Rows, large: Candidate, outer: Rows, effects_only: bool = False
+) -> bool:
     """Gauss-Newton steps look for parameters at which the larger gives the smaller's covariance."""
     j, k = _pairs(inner.subject, inner.series, outer.subject, outer.series)
     layout = large.study.layout
@@ -134,11 +193,18 @@ def _matched_covariance(small: Candidate, inner: Rows, large: Candidate, outer: 
         CORRELATION not in kinds
     ):  # then the covariance is linear in the variances, whatever their sign
         low[kinds == VARIANCE] = -np.inf
+    counted = large.free & (
+        np.arange(len(kinds)) < (layout.places[0].stop if effects_only else len(kinds))
+    )
+    if not target.any():  # the smaller has no random effects
+        if (params * ~large.free)[layout.places[0]].any():
+            raise InputError(NOT_NESTED)
+        return bool(counted[p:].any())
     for _ in range(MATCHING_STEPS):
         values, slopes = layout.covariance(params, outer, j, k)
         if np.linalg.norm(values - target) < MATCHED * np.linalg.norm(target):
             idle = np.abs(params[p:]) * np.abs(slopes).max(axis=0) < 100 * MATCHED * target.max()
-            return bool((idle & (np.isin(kinds, [VARIANCE, RATE]) & large.free)[p:]).any())
+            return bool((idle & (np.isin(kinds, [VARIANCE, RATE]) & counted)[p:]).any())
         step = (
             np.linalg.lstsq(slopes * (sizes * large.free)[p:], target - values, rcond=1e-10)[0]
             * sizes[p:]

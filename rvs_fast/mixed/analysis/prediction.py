@@ -11,6 +11,7 @@ from rvs_fast.engine.inference.hypotheses import t_quantile
 from rvs_fast.errors import InputError
 from rvs_fast.mixed.analysis.degrees import Degrees
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
+from rvs_fast.mixed.analysis.quantities import LOOSE
 from rvs_fast.mixed.likelihood.study import Sample
 from rvs_fast.mixed.parameters.layout import Layout
 from rvs_fast.support.arrays import Floats, as_floats, places_of
@@ -35,6 +36,7 @@ class Prediction:
     level: float
     full_cov: Floats
     read: Callable[..., tuple[Rows, Origin]]  # a specification's `new_rows`
+    infinite: Floats  # as in an Inference
 
     def fitted(self, sample: Sample) -> "pd.DataFrame":
         return self._frame(sample, sample.full_rows(), sample.origin)
@@ -68,6 +70,7 @@ class Prediction:
             if rows.estimable is None
             else np.where(rows.estimable, moments.mean, np.nan)
         )
+        mean = np.where((np.abs(rows.fixed @ self.infinite) > LOOSE).any(axis=1), np.nan, mean)
         variance = moments.variance + (moments.slopes @ cov * moments.slopes).sum(axis=1)
         if (shifts := fitted_model.mean_shifts(moments.mean)).any():
             p, others = len(cov), self.full_cov[len(cov) :]

@@ -12,6 +12,7 @@ from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.support.arrays import Floats, Integers, label_text, places_of
 
 PANELS, MOST_POINTS, MOST_BINS, MOST_ARMS = 12, 5000, 12, 8
+MOST_TICKS = 20
 CHECK_DRAWS, CHECK_SHARES = 300, (0.1, 0.5, 0.9)
 View = dict[str, Any]
 
@@ -57,7 +58,7 @@ class Views:
         axes += [
             Axis(k, k, v.codes * 1.0, tuple(map(label_text, v.categories)))
             for k, v in sample.origin.tags.items()
-            if self._varies(v.codes)
+            if len(v.categories) <= MOST_TICKS and self._varies(v.codes)
         ]
         starts = sample.subjects.starts
         axes.append(

@@ -32,6 +32,7 @@ class Climber:
         settings: Settings,
         draws: Floats | None = None,
     ) -> None:
+        likelihood = options.prepared(likelihood)
         self.likelihood, self.options, self.settings = likelihood, options, settings
         self.draws, self.coordinates = draws, options.coordinates(likelihood)
         # Propagation's errors are sized for the usual tolerance, and far finer ones need integrals.

@@ -1,7 +1,7 @@
 """What a fit was asked for, and the points that it may start from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +30,17 @@ class FitOptions:
     threads: int = 1
 
     def problem(self, likelihood: Likelihood, draws: Floats | None = None) -> Problem:
-        objective = likelihood.objective(self.threads, self.analytic, self.reml, draws)
+        objective = self.prepared(likelihood).objective(
+            self.threads, self.analytic, self.reml, draws
+        )
         return Problem(objective, self.coordinates(likelihood))
+
+    def prepared(self, likelihood: Likelihood) -> Likelihood:
+        p = likelihood.scaling.layout.n_fixed
+        if not (self.reml and (places := [k for k, _ in self.held if k < p])):
+            return likelihood
+        rows = likelihood.scaling.to_natural[places, :p]
+        return replace(likelihood, pinned=2 * math.pi * rows.T @ rows)
 
     def coordinates(self, likelihood: Likelihood) -> ModelCoordinates:
         if not self.held:

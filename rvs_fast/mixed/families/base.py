@@ -46,6 +46,14 @@ class Family(ABC):
     def trials(self, rows: Rows) -> Floats:
         return np.ones(len(rows.subject))
 
+    def extremes(self, rows: Rows) -> tuple[Any, Any]:
+        """The least and the greatest response that each row can have."""
+        return 0, np.inf
+
+    def centre(self, params: Floats) -> float:
+        """A middling value of the linear predictor, given all the model's parameters."""
+        return 0.0
+
     def table(self, own: Floats) -> Floats:
         """Whatever the kernel wants computed once for all rows."""
         return np.zeros(1)

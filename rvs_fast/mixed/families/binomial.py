@@ -18,6 +18,9 @@ class Binomial(Family):
     def trials(self, rows: Rows) -> Floats:
         return super().trials(rows) if rows.extra is None else rows.extra[:, 0]
 
+    def extremes(self, rows: Rows) -> tuple[int, Floats]:
+        return 0, self.trials(rows)
+
     def tally(self, rows: Rows) -> Floats:
         return np.array([(self.trials(rows) - rows.lower).sum(), rows.lower.sum()])
 

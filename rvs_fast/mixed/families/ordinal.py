@@ -49,6 +49,12 @@ class Ordinal(Family):
         above = np.where(rank < len(self.scores) - 1, rank, -1)
         return np.column_stack([above, np.minimum(rank, len(self.scores) - 1) - 1, 0 * rank - 1])
 
+    def extremes(self, rows: Rows) -> tuple[float, float]:
+        return self.scores[0], self.scores[-1]
+
+    def centre(self, params: Floats) -> float:
+        return float(params[1 - len(self.scores) :].mean())
+
     def tally(self, rows: Rows) -> Floats:
         rank = np.searchsorted(self.scores, rows.lower)
         return np.bincount(rank, rows.weight, len(self.scores)) * 1.0

@@ -43,6 +43,7 @@ class ModelObjective(Objective):
         )
         if likelihood.is_closed_form:
             self.information_step = EXACT_STEP
+        self.pinned = likelihood.pinned
         self.reml_term: RemlTerm | None = None
         self.anchor: Floats | None = None  # a maximum found by other means, to plan at when asked
 
@@ -132,7 +133,7 @@ class ModelObjective(Objective):
         if term.frozen_at is None or (
             own.is_near(criterion, tol) and own.distance(params, term.frozen_at) > reach
         ):
-            term.hold(own.evaluators, params, self.linear_information(params))
+            term.hold(own.evaluators, params, self.linear_information(params) + self.pinned)
             changed = True
         return changed
 

@@ -75,6 +75,9 @@ class Likelihood(ABC):
     digest: Digest
     sampled: bool = False  # the weights are a survey's, and not frequencies
 
+    # Added to the fixed effects' information under REML, so that held ones count for nothing.
+    pinned: Any = field(default=0.0, kw_only=True)
+
     @property
     def weight_scale(self) -> float:
         """Sampling weights have no scale of their own, and the stopping rule needs one."""

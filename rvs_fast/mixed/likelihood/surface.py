@@ -93,6 +93,7 @@ class Surface:
 
     def _restricted(self, params: Floats, found: Derivatives) -> tuple[Derivatives, Floats | None]:
         p, censored = self.n_fixed, None
+        found.observed[:p, :p] += self.likelihood.pinned
         factor, failed = lapack.dpotrf(found.observed[:p, :p], 1)
         if failed or not math.isfinite(found.value):
             return found._replace(value=math.nan), None

@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 
 from rvs_fast.engine.coordinates import Coordinates
 from rvs_fast.errors import InputError
+from rvs_fast.mixed.parameters.held_variances import HeldVariances, holds_only_variances
 from rvs_fast.mixed.parameters.partly_fixed import PartlyFixed
 from rvs_fast.mixed.parameters.scaling import Scaling
 from rvs_fast.mixed.structures.base import VARIANCE
@@ -35,7 +36,8 @@ class ModelCoordinates(Coordinates):
             own = {k - place.start: v for k, v in held.items() if place.start <= k < place.stop}
             own = structure.implied(own) | own
             held |= {k + place.start: value for k, value in own.items()}
-            self.parts.append(PartlyFixed(structure, scaling.units, own) if own else structure)
+            kind = HeldVariances if own and holds_only_variances(structure, own) else PartlyFixed
+            self.parts.append(kind(structure, scaling.units, own) if own else structure)
         self.held = np.array([held.get(k, 0.0) for k in range(len(self.names))])
         self.moving = np.array([k not in held for k in range(len(self.names))])
         if not self.moving.any():

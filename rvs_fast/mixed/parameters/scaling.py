@@ -181,7 +181,7 @@ def make_scaling(layout: Layout, found: Digest, linear: bool = True) -> Scaling:
                 _root([found.random_root[:, own]]), [effects.names[k] for k in own], "random"
             )
     if layout.process:
-        if not n_gaps:
+        if not n_gaps and len(getattr(layout.process, "visits", ())) != 1:
             kind = layout.process.kind
             raise InputError(
                 f"the {kind}() term needs a subject with visits at two different times"

@@ -15,7 +15,8 @@ from rvs_fast.limits import MAX_DENSE_VISITS
 from rvs_fast.mixed.structures import base
 from rvs_fast.support.arrays import Floats, Integers
 
-TOGETHER, SHAPED = range(2)  # a tally's tables: series seen at both visits; rows that show a spread
+# A tally's tables: series seen at both visits; rows that show a spread; sums of results and squares.
+TOGETHER, SHAPED, SUMS, SQUARES = range(4)
 
 
 @dataclass(frozen=True)
@@ -168,12 +169,16 @@ class OverVisits(base.Process):
                 f"each subject takes one {self.kind}() matrix. For markers, write us(marker:visit "
                 "| id)"
             )
-        tally = np.zeros((max(len(self.groups), 1), 2, size, size))
+        tally = np.zeros((max(len(self.groups), 1), 4, size, size))
+        values = np.where(rows.lower == rows.upper, rows.lower, np.arange(len(visit)))
         marks = seen.reshape(-1, size) * 1.0
         for g, own in enumerate(tally):
             own[TOGETHER] = marks[group == g].T @ marks[group == g]
             own[SHAPED, 0] = np.bincount(
                 visit, (rows.groups == g) & np.isfinite(rows.lower + rows.upper), size
+            )
+            own[SUMS, 0], own[SQUARES, 0] = (
+                np.bincount(visit, (rows.groups == g) * values**k, size) for k in (1, 2)
             )
         return tally
 
@@ -189,6 +194,15 @@ class OverVisits(base.Process):
                     "estimate. Leave that visit out with where=, or use a structure with one "
                     "variance, such as ar1() or cs(), and a mean that does not give the visit a "
                     "parameter"
+                )
+            counts = own[TOGETHER].diagonal()
+            is_constant = (own[SUMS, 0] ** 2 >= (1 - 1e-13) * counts * own[SQUARES, 0]) & (
+                counts > 2
+            )
+            for k in np.flatnonzero(is_constant).tolist() if self.has_own_variances else ():
+                raise InputError(
+                    f"every result at {self.label(k)} is the same{where}, as a change from baseline is "
+                    "at baseline, so it has no variance. Leave that visit out with where="
                 )
             for k in sorted(
                 set(range(self.width)) - set(table.places[seen][table.slopes[seen] != 0])

@@ -4,6 +4,7 @@
 cdef enum:
     DIRECT_TERMS = 16  # before the Euler-Maclaurin formula takes over
     MOST_TERMS = 1000000
+    SUMMED_COUNTS = 100  # beyond which a tail comes from a continued fraction
 
 
 cdef inline vec log_remainder(vec u, vec logarithm) noexcept nogil:
@@ -85,8 +86,73 @@ cdef void sum_counts(
     out[2] = lane(first.score[0], 0) + constants[1] + scores / total
 
 
+cdef double beta_fraction(double a, double b, double x) noexcept nogil:
+    """The incomplete beta function over x^a (1 - x)^b / (a B(a, b)), by its convergents."""
+    cdef double term, value, last = 0, top = 1, bottom = 1, older_top = 0, older_bottom = 1
+    cdef int n, m
+    for n in range(1, MOST_TERMS):
+        m = n // 2
+        term = (-(a + m) * (a + b + m) if n & 1 else m * (b - m)) * x / ((a + n - 1) * (a + n))
+        top, older_top = top + term * older_top, top
+        bottom, older_bottom = bottom + term * older_bottom, bottom
+        if n & 1:
+            value = top / bottom
+            if not fabs(value - last) > 1e-13 * fabs(value):
+                return value
+            top, older_top, older_bottom, bottom = value, older_top / bottom, older_bottom / bottom, 1
+            last = value
+    return NAN
+
+
+cdef double tail_ratio(double y, double dispersion, double mean, bint above) noexcept nogil:
+    """P(Y > y) or P(Y <= y), over P(Y = y)."""
+    cdef double size = 1 / dispersion, share = dispersion * mean / (1 + dispersion * mean)
+    if above:
+        return (y + size) * share / (y + 1) * beta_fraction(y + 1, size, share)
+    return (y + size) * share / size * beta_fraction(size, y + 1, 1 / (1 + dispersion * mean))
+
+
+cdef void count_tail(
+    double y, double dispersion, double log_mean, bint above, double* out
+) noexcept nogil:
+    """The logarithm of P(Y > y) or P(Y <= y), and its two derivatives."""
+    cdef double mean = exp(min(log_mean, 200)), own = max(dispersion, 1e-7 / (1 + mean))
+    cdef bint is_smaller_above = (y + 2) * (1 + own * mean) > (y + 3 + 1 / own) * own * mean
+    cdef double ratio = tail_ratio(y, own, mean, is_smaller_above), odds
+    cdef double high = own + 1e-4 * (own + 1 / (1 + mean)), low = max(2 * own - high, own / 2)
+    cdef double constants[2]
+    cdef Density last
+    count_constants(y, dispersion, True, constants)
+    dispersed_density(y, dispersion, splat(log_mean), &last)
+    out[0] = min(lane(last.value, 0) + constants[0] + log(ratio), -1e-300)
+    out[1] = (2 * is_smaller_above - 1) * (1 + own * y) * mean / (1 + own * mean) / ratio
+    out[2] = lane(last.score[0], 0) + constants[1] + log(
+        tail_ratio(y, high, mean, is_smaller_above) / tail_ratio(y, low, mean, is_smaller_above)
+    ) / (high - low)
+    if above != is_smaller_above:
+        odds = 1 / (exp(-out[0]) - 1)
+        out[0], out[1], out[2] = -log1p(odds), -odds * out[1], -odds * out[2]
+
+
+cdef void wide_count(Row* row, double log_mean, double* out) noexcept nogil:
+    """One tail, or the difference of two."""
+    cdef bint above = row.upper == INFINITY or (row.lower > 0 and log_mean < log(row.lower))
+    cdef double share
+    cdef double far[3]
+    count_tail(row.lower - 1 if above else row.upper, row.own[0], log_mean, above, out)
+    if row.lower > 0 and row.upper < INFINITY:
+        count_tail(row.upper if above else row.lower - 1, row.own[0], log_mean, above, far)
+        share = exp(far[0] - out[0])
+        out[0] += log1p(-share)
+        out[1] = (out[1] - share * far[1]) / (1 - share)
+        out[2] = (out[2] - share * far[2]) / (1 - share)
+
+
 cdef void censored_count(Row* row, double log_mean, double* out) noexcept nogil:
     cdef double odds
+    if (row.lower if row.upper == INFINITY else row.upper - max(row.lower, 0)) > SUMMED_COUNTS:
+        wide_count(row, log_mean, out)
+        return
     if row.upper < INFINITY or log_mean < log(row.lower):
         sum_counts(max(row.lower, 0), row.upper, row.own[0], log_mean, out)
         return
