@@ -45,6 +45,7 @@ class Subjects:
         plans: NDArray[np.int8],
         memory: Floats,
         rules: Sequence[Floats],
+        has_written_rows: bool,
     ) -> None: ...
     def evaluate(
         self,

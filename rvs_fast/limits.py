@@ -12,6 +12,7 @@ MAX_STATES = 30
 MAX_OPERATIONS = 50_000
 MAX_MODEL_TEXT = 20_000
 MAX_DOSES = 10**7
+MAX_DOSES_UNDER_WAY = 256  # in one subject: waiting for their lag, or being infused
 MAX_TEXT_BYTES = 2**30
 MAX_SHEET_BYTES = 2**29
 MAX_FILE_BYTES = 4 * 2**30

@@ -35,11 +35,14 @@ def _check_outputs(options: Any) -> None:
             "an output would overwrite the input or another output; choose another name"
         )
     for name in _given(options, MEANS_FLAGS) if not (options.means or options.contrasts) else ():
-        raise InputError(f"--{name} and its like go with --means or --contrasts")
+        if not (name == "at" and options.derived):
+            raise InputError(f"--{name} and its like go with --means or --contrasts")
     for name in _given(options, CONTRAST_FLAGS) if not options.contrasts else ():
         raise InputError(f"--{name} and its like go with --contrasts")
-    if options.table and not (options.means or options.contrasts or options.anova):
-        raise InputError("--table goes with --contrasts, --means or --anova")
+    if options.table and not (
+        options.means or options.contrasts or options.anova or options.derived
+    ):
+        raise InputError("--table goes with --contrasts, --means, --anova or --derived")
     if options.report:
         import rvs_fast.output.report  # noqa: F401  (say before the fit if Matplotlib is missing)
 
@@ -66,6 +69,9 @@ def _tables(fit: Any, options: Any) -> dict[str, Any]:
         ):
             asked["reference"] = pairs
         tables["contrasts"] = fit.contrasts(options.contrasts, **asked, **shared)
+    if options.derived:
+        at = {name: ",".join(values) for name, values in options.at}
+        tables["derived"] = fit.derived(dict(options.derived), at).reset_index()
     return tables
 
 

@@ -13,7 +13,17 @@ DATA_FLAGS = (
 )
 
 GENERALIZED_FLAGS = ("link", "trials", "levels")
-NONLINEAR_FLAGS = ("random", "covariates", "equations", "time", "subject", "error")
+NONLINEAR_FLAGS = (
+    "random",
+    "covariates",
+    "equations",
+    "time",
+    "subject",
+    "error",
+    "loglike",
+    "adm",
+    "hold",
+)
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -158,6 +168,13 @@ def _add_models(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN")
     add("--subject", metavar="COLUMN", help="where there are no random effects")
     add("--error", metavar="KIND", help="additive, proportional or combined; or GROUP=KIND,...")
+    add("--loglike", metavar="TEXT", action="append", help="a row's log-likelihood; or GROUP=TEXT")
+    add(
+        "--adm", type=_pair, metavar="NUMBER=STATE", action="append", help="where an ADM's doses go"
+    )
+    add(
+        "--hold", choices=["previous", "next"], help="the record whose covariates an interval takes"
+    )
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
@@ -200,7 +217,14 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         choices=["model", "link", "response"],
         help="response gives geometric means and ratios",
     )
-    add("--table", metavar="TABLE.csv", help="write the contrasts, or else the means or the tests")
+    add(
+        "--derived",
+        type=_pair,
+        metavar="NAME=E",
+        action="append",
+        help="a function of the parameters",
+    )
+    add("--table", metavar="TABLE.csv", help="write the last table that was asked for")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
     add(

@@ -33,6 +33,10 @@ def build_model(options: Any) -> Any:
 
 def _nonlinear_parts(options: Any) -> dict[str, Any]:
     parts = {"start": dict(options.start), "covariates": dict(options.covariates or ())}
+    if options.adm:
+        parts["adm"] = dict(options.adm)
+    if options.loglike:
+        parts["loglike"] = _written(options.loglike, options.residual_by)
     if "=" in (options.error or ""):
         parts["error"] = dict(pair.partition("=")[::2] for pair in options.error.split(","))
     if (options.equations or "").startswith("@"):
@@ -41,3 +45,12 @@ def _nonlinear_parts(options: Any) -> dict[str, Any]:
         except (OSError, UnicodeError) as error:
             raise InputError(f"cannot read the equations: {error}") from None
     return parts
+
+
+def _written(texts: list[str], groups: str | None) -> str | dict[str, str]:
+    if groups is None and len(texts) == 1:
+        return texts[0]
+    pairs = [text.partition("=") for text in texts]
+    if not all(text and not text.startswith("=") for _, _, text in pairs):
+        raise InputError("with --residual-by, or more than once, write --loglike GROUP=TEXT")
+    return {group.strip(): text for group, _, text in pairs}

@@ -1,6 +1,6 @@
 """Turns every way of recording censoring into one: a lower and an upper limit for each row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,13 +65,22 @@ class Censoring:
             if value is not None
         ]
 
-    def bounds(self, table: Table, response: str) -> tuple[Floats, Floats]:
+    def flagged_low(self, table: Table, among: Mask) -> Mask:
+        """Which of some rows are flagged as left-censored, by a column and not by their result."""
+        flags = [v for v in (self.left, self.cens) if v is not None]
+        if any(np.ndim(v) for v in flags):
+            return (self._coded_sides(table, {}) == LEFT)[among]
+        if any(not find_column(v, table.names) for v in flags):
+            return np.zeros(among.sum(), dtype=bool)
+        return replace(self, right=None)._coded_sides(table.take(among), {}) == LEFT
+
+    def bounds(self, table: Table, response: str, exempt: Any = False) -> tuple[Floats, Floats]:
         """Each row's lower and upper limit, on the column's own scale; NaN marks a row that
-        lacks something."""
+        lacks something. `lloq` and `uloq` do not apply to `exempt` rows."""
         if self.convention == "interval2":
             lower, upper = self._two_columns(table, response)
         else:
-            lower, upper = self._one_column(table, table.column(response))
+            lower, upper = self._one_column(table, table.column(response), exempt)
         check_bounds(lower, upper, table.name_rows)
         return lower, upper
 
@@ -85,7 +94,7 @@ class Censoring:
         upper = quantities.numbers(table, table.given(self.limit, "limit"), cure)
         return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
-    def _one_column(self, table: Table, column: pd.Series) -> tuple[Floats, Floats]:
+    def _one_column(self, table: Table, column: pd.Series, exempt: Any) -> tuple[Floats, Floats]:
         values, written = quantities.results(table, column)
         coded = self._coded_sides(table, {str(column.name): values})
         if self.is_flagged and self.limit is not None:
@@ -109,8 +118,9 @@ class Censoring:
                 "fit. Give their limit with lloq, uloq or limit."
             )
         if np.ndim(lloq) and not np.isnan(lloq).all():
-            _report_gaps(table, self.lloq, np.isnan(lloq) & ~left, values, lloq, self.is_flagged)
-        plain = coded != INTERVAL
+            blank = np.isnan(lloq) & ~(left | exempt)
+            _report_gaps(table, self.lloq, blank, values, lloq, self.is_flagged)
+        plain = np.logical_not((coded == INTERVAL) | exempt)
         left |= plain & ~right & ((values <= lloq) | _is_at(values, lloq))
         right |= plain & ~left & ((values >= uloq) | _is_at(values, uloq))
         lower = np.where(left, -np.inf, np.where(right, np.fmin(values, uloq), values))

@@ -70,7 +70,9 @@ class DataRequest:
     over_visits: bool = False  # the process's index is labels, and not a time
     counts: bool = False  # the response is whole numbers, which tie by nature
     drops_intercept: bool = False  # thresholds stand in for it
-    drops_aliases: bool = True  # the fixed terms are one design, whose rank must be full
+    is_one_design: bool = True  # or else several share the terms, which may then be collinear
+    occasion: str | None = None  # the column by which some random effects are drawn anew
+    written: tuple[str, ...] = ()  # residual groups whose response is read as it stands
     # Turns a column that is not a quantity, such as ordered categories, into one.
     recode_response: Callable[[Table, pd.Series], Floats] | None = None
 
@@ -115,7 +117,11 @@ class DataRequest:
                 names[0],
                 *(find_column(name, names) or names[0] for name in selection.COLUMNS),
             ]
-        return list(dict.fromkeys([*found, *self.carry, *filter(None, [self.residual_by])]))
+        return list(dict.fromkeys([*found, *self.carry, *self.group_columns]))
+
+    @property
+    def group_columns(self) -> list[str]:
+        return [name for name in (self.residual_by, self.occasion) if name]
 
     def flag_columns(self, names: list[str]) -> list[str]:
         sides = self.censoring.left, self.censoring.right
@@ -130,7 +136,7 @@ class DataRequest:
             carry,
             lambda t, r: None if r.where is None else conditions.matches(t, r.where, "where") == 1,
             lambda t, r: (
-                selection.observed(t, r.censoring.convention, t.column(r.response))
+                selection.observed(t, r.censoring, t.column(r.response))
                 if pharmacometric and not doses_too
                 else None
             ),
@@ -208,7 +214,10 @@ class DataRequest:
     ) -> Cleaned:
         positions = dict.fromkeys(k for expression in expressions for k in expression.columns)
         columns = {k: self.covariate(table, k) for k in positions}
+        if self.occasion and (occasion := table.optional(self.occasion)) is not None:
+            tags = tags | {"occasion": labels.categories(table, occasion)}
         shown = {"noise": str(self.residual_by), "weight": "the weight", "visit": "the visit"}
+        shown["occasion"] = str(self.occasion)
         needed = {self.formula.columns[k]: values for k, values in columns.items()}
         needed |= {shown.get(name, name): values for name, values in tags.items()}
         gaps = {name: gap for name, values in needed.items() if (gap := missing(values)).any()}
@@ -229,13 +238,21 @@ class DataRequest:
         tags = {k: kept(v) for k, v in tags.items()}
         return Cleaned(table, used, columns, tags, kept(lower), kept(upper), gaps, present)
 
+    def is_written(self, table: Table) -> Any:
+        if not (self.written and self.residual_by):
+            return bool(self.written)
+        groups = labels.categories(table, table.column(str(self.residual_by)))
+        return np.array([*(label_text(k) in self.written for k in groups.categories), False])[
+            groups.codes
+        ]
+
     def raw_bounds(self, table: Table) -> tuple[Floats, Floats]:
         """The response's limits, on the column's own scale."""
         if table.bounds is None and self.recode_response:
             values = self.recode_response(table, table.column(self.response))
             table.bounds = values, values
         if table.bounds is None:
-            table.bounds = self.censoring.bounds(table, self.response)
+            table.bounds = self.censoring.bounds(table, self.response, self.is_written(table))
             if self.counts:
                 column = table.column(self.response)
                 table.bounds = outcomes.whole_limits(table, column, *table.bounds)
@@ -265,6 +282,9 @@ class DataRequest:
             falls = apply(anchor + 1e-6 * np.abs(anchor) + 1e-12) < apply(anchor)
             ends = [np.where(np.isinf(e), np.where(falls, -e, e), apply(e)) for e in (lower, upper)]
         low, high = np.where(falls, ends[1], ends[0]), np.where(falls, ends[0], ends[1])
+        if self.written:
+            is_written = self.is_written(table)
+            low, high = np.where(is_written, lower, low), np.where(is_written, upper, high)
         if (bad := complete & ~((low <= high) & (low < np.inf) & (high > -np.inf))).any():
             rows = np.flatnonzero(bad)
             value = lower[rows[0]] if np.isfinite(lower[rows[0]]) else upper[rows[0]]

@@ -38,6 +38,7 @@ class Rows:
     weight: Floats | None = None  # its subject's
     estimable: Mask | None = None  # false for a new row in a cell that the data left empty
     extra: Floats | None = None  # further columns that the model reads, such as trials
+    period: Integers | None = None  # how often its subject's time has begun again
     records: Any = None  # the subjects' doses, in a model with equations
 
     def take(self, places: Any) -> "Rows":

@@ -68,7 +68,10 @@ class Schema:
             design_names=fixed.names,
             fixed_terms=fixed.terms,
             effect_names=tuple(design.names for design in effects),
-            aliases=_aliases(fixed) if request.drops_aliases else None,
+            aliases=_aliases(
+                fixed,
+                [request.is_one_design or len(request.formula.fixed[k]) > 1 for k in fixed.terms],
+            ),
             margins=margins_of(request, cleaned),
         )
         return schema, schema._rows(cleaned, designs, True, learn=True)
@@ -101,6 +104,10 @@ class Schema:
         return (
             tuple(places[visit] for visit in self.visits) if set(self.visits) <= set(places) else ()
         )
+
+    @property
+    def occasions(self) -> tuple[str, ...]:
+        return tuple(map(label_text, self.learnt.get(f"levels: {self.request.occasion}", ())))
 
     @property
     def fixed_names(self) -> tuple[str, ...]:
@@ -227,6 +234,13 @@ class Schema:
             fixed, extra["estimable"] = self.estimable(fixed)
         if formula.extras and all(k in cleaned.columns for e in formula.extras for k in e.columns):
             extra["extra"] = np.column_stack([numbers(expression) for expression in formula.extras])
+        if self.request.occasion:  # its place goes last; -1 is one that was never observed
+            own = np.full(count, -1.0)
+            if "occasion" in tags:
+                known = pd.Index(self.occasions)
+                found = tags["occasion"]
+                own[:] = known.get_indexer(list(map(label_text, found.categories)))[found.codes]
+            extra["extra"] = np.column_stack([extra.get("extra", np.empty((count, 0))), own])
         return Rows(cleaned.lower, cleaned.upper, fixed, random, subject, names, **extra)
 
     def subject_places(self, given: Any, known: Any, advice: str = "") -> Integers:
@@ -354,8 +368,8 @@ def margins_of(request: DataRequest, cleaned: Cleaned) -> dict[str, Margin]:
     return found
 
 
-def _aliases(design: Design) -> Aliases | None:
-    """Columns that earlier ones already span."""
+def _aliases(design: Design, may_go: list[bool]) -> Aliases | None:
+    """Columns that earlier ones already span, among those that may go."""
     products = design.matrix.T.dot(design.matrix)
     if not (len(products) and np.isfinite(products).all()):
         return None
@@ -370,7 +384,7 @@ def _aliases(design: Design) -> Aliases | None:
         is_new = np.linalg.norm(rest := rest - basis @ (basis.T @ rest)) > 1e-11 * np.linalg.norm(
             column
         )
-        (kept if is_new else places).append(k)
+        (kept if is_new or not may_go[k] else places).append(k)
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)]) if is_new else basis
     return (
         Aliases(places, np.linalg.lstsq(root[:, kept], root[:, places])[0])

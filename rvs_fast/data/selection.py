@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from rvs_fast.data.censoring import Censoring
 from rvs_fast.data.columns import quantities
 from rvs_fast.data.columns.table import Table
 from rvs_fast.support.arrays import Floats, Mask, label_text
@@ -45,10 +46,26 @@ def events(table: Table) -> Floats:
     return stated
 
 
-def observed(table: Table, convention: str | None, response: pd.Series) -> Mask:
+def is_dose(kinds: Floats) -> Mask:
+    """By EVID. In nlmixr2's older coding, 101 is a bolus into the first state, 201 the second."""
+    return (kinds == 1) | (kinds == 4) | ((kinds > 100) & (kinds < 10**4) & (kinds % 100 == 1))
+
+
+def observed(table: Table, censoring: Censoring, response: pd.Series) -> Mask:
     kept, ignored = events(table) == 0, item(table, "MDV")
-    if convention == "monolix" and table.optional("EVID") is None:
+    if censoring.convention == "monolix" and table.optional("EVID") is None:
         # There a row may hold both a dose and a measurement.
         cells = table.cells(response)
         kept |= cells.expand([value not in (None, 0, "0", "0.0") for value in cells.values])
-    return kept if ignored is None else kept & (ignored == 0)
+    if ignored is None or not (lost := kept & (ignored != 0)).any():
+        return kept
+    lost[lost] = censoring.flagged_low(table, lost)
+    if lost.any() and censoring.lloq is None:
+        table.warnings["flagged and ignored"] = (
+            f"MDV leaves out {lost.sum()} rows that are flagged as below the limit "
+            f"({table.name_rows(np.flatnonzero(lost))}), which biases the fit. Give lloq to use them."
+        )
+    elif lost.any():
+        table.notes["Rows flagged as below the limit are used, whatever their MDV."] = None
+        return kept & ((ignored == 0) | lost)
+    return kept & (ignored == 0)

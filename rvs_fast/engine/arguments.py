@@ -105,4 +105,11 @@ def _fixed(fixed: Any, names: list[str], start: Floats) -> dict[int, float]:
         if len(items) != len(names):
             raise InputError(f"fixed has {len(items)} flags for {len(names)} parameters")
         items = list(np.flatnonzero(items))
-    return {k: start[k] for k in (parameter_index(item, names) for item in items)}
+    places = [parameter_index(item, names) for item in items]
+    counted = [k for k, item in zip(places, items, strict=True) if not isinstance(item, str)]
+    if len(set(counted)) < len(counted):
+        raise InputError(
+            f"fixed={[*map(int, counted)]} is read as positions, and it repeats one; "
+            "for flags, write True and False"
+        )
+    return {k: start[k] for k in places}

@@ -28,6 +28,7 @@ class Findings(NamedTuple):
     dropped: str | None
     unselected: int
     private: set[str]
+    doses: int = 0
 
 
 class Prepared(NamedTuple):
@@ -74,6 +75,9 @@ def prepare(
         )
     rows = specification.settled(schema).rows(rows, Source(schema, whole, used, cleaned.name_rows))
     findings.notes.extend(table.notes)
+    if rows.records is not None:
+        unused = int((~chosen & ~whole.doses).sum())
+        findings = findings._replace(unselected=unused, doses=int((rows.records.state >= 0).sum()))
     origin = schema.origin(cleaned, whole.frame.index, used)
     # Without the columns, so that what was read from them can be freed.
     named = partial(
@@ -116,6 +120,8 @@ def remarks(
         facts["Visits"] = ", ".join(
             visit for _, visit in sorted(zip(ranks, schema.visits, strict=True))
         )
+    if findings.doses:
+        facts["Doses"] = f"{findings.doses} dose records"
     if findings.unselected:
         rule = (
             f"where={request.where!r}"
@@ -155,6 +161,7 @@ def build_study(
 ) -> tuple[Specification, Study]:
     table = open_table(data, options)
     request = specification.request(formula, table.names, options)
+    specification.complete(table, request)
     schema, rows, origin, findings, named, dropped = prepare(specification, request, table)
     del table
     specification = specification.settled(schema)

@@ -1,7 +1,7 @@
 """A mixed model's fit. Its methods hand the work to the analyses."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -16,7 +16,7 @@ from rvs_fast.engine.inference.summary import figure_rows, html_table
 from rvs_fast.engine.optimize.journal import Outcome
 from rvs_fast.errors import InputError, check_choice, check_level, listing
 from rvs_fast.mixed import estimation
-from rvs_fast.mixed.analysis import fitted_model, nesting
+from rvs_fast.mixed.analysis import nesting
 from rvs_fast.mixed.analysis.bootstrap import bootstrap_estimates
 from rvs_fast.mixed.analysis.quantities import LOOSE
 from rvs_fast.mixed.analysis.views import Views
@@ -24,8 +24,8 @@ from rvs_fast.mixed.estimation.separation import Separation
 from rvs_fast.mixed.likelihood.objective import ModelObjective
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.mixed.parameters.scaling import Counts
-from rvs_fast.models.questions import Questioned
 from rvs_fast.models.specification import Specification
+from rvs_fast.models.subjects import BySubject
 from rvs_fast.support.arrays import as_count
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 PLOTS = ("trajectories", "means", "covariance", "residuals", "censoring", "vpc", "convergence")
 
 
-class Fit(Questioned):
+class Fit(BySubject):
     """A mixed model's fit: a `Result` with the model's own analyses.
 
     Values are on the scale of the formula's response. Output for each row has the input's order
@@ -116,9 +116,6 @@ class Fit(Questioned):
         dropped."""
         return self._study.counts
 
-    def _from_samples(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self._study.likelihood.samples.frame(function, *args)
-
     def predict(
         self,
         data: Any = None,
@@ -180,118 +177,6 @@ class Fit(Questioned):
                 meta=dict.fromkeys(["mean", "se", "lower", "upper"], float),
             )
         return request.new(data, sample)
-
-    def random_effects(self) -> "pd.DataFrame":
-        """Each subject's random effects, given its data.
-
-        Returns
-        -------
-        DataFrame
-            The conditional means, then their standard deviations as sd(name). With nesting there
-            is a row for each inner group, which repeats its outer group's.
-
-        Raises
-        ------
-        InputError
-            If the fit was saved without its rows, or the model has no random effects.
-        """
-        if not self._study.layout.n_random:
-            raise InputError("the model has no random effects")
-        return self._from_samples(fitted_model.effects_frame, self._fitted_model)
-
-    def subject_parameters(self) -> "pd.DataFrame":
-        """A nonlinear model's parameters for each subject.
-
-        Returns
-        -------
-        DataFrame
-            The covariates' part, at the subject's first row, plus the random effect's
-            conditional mean.
-
-        Raises
-        ------
-        InputError
-            If the fit was saved without its rows, or the model is not nonlinear.
-        """
-        return self._from_samples(fitted_model.parameters_frame, self._fitted_model)
-
-    def ar_path(self) -> "pd.DataFrame":
-        """The ar() or dec() process at each row.
-
-        Returns
-        -------
-        DataFrame
-            Its conditional mean and sd.
-
-        Raises
-        ------
-        InputError
-            If the fit was saved without its rows, or the model has no such term.
-        """
-        if self._study.layout.process is None or self._study.layout.process.over_visits:
-            raise InputError("the model has no ar() term")
-        return self._from_samples(fitted_model.path_frame, self._fitted_model)
-
-    def conditional_means(self) -> "pd.DataFrame":
-        """Each row's true value, given all of its subject's data.
-
-        Returns
-        -------
-        DataFrame
-            The row's limits, lower and upper, and its mean and sd.
-
-        Raises
-        ------
-        InputError
-            If the fit was saved without its rows.
-        """
-        return self._from_samples(fitted_model.hidden_frame, self._fitted_model)
-
-    def residuals(self, seed: int = 0) -> "pd.Series":
-        """Residuals that are independent and standard normal under the model, however many rows
-        are censored.
-
-        Parameters
-        ----------
-        seed : int
-            Selects the random draws that stand in for censored values.
-
-        Returns
-        -------
-        Series
-
-        Raises
-        ------
-        InputError
-            If the fit was saved without its rows.
-        """
-        return self._from_samples(fitted_model.residual_frame, self._fitted_model, seed)["residual"]
-
-    def simulate(self, n: int = 1, seed: Any = 0) -> "pd.DataFrame":
-        """Draws uncensored responses for the fitted rows, with new subjects' effects.
-
-        Parameters
-        ----------
-        n : int
-            The number of samples.
-        seed : int or Generator
-            Selects them.
-
-        Returns
-        -------
-        DataFrame
-            A column for each sample.
-
-        Raises
-        ------
-        InputError
-            If the fit was saved without its rows.
-        """
-        sample, rng, source = self._study.sample, np.random.default_rng(seed), self._fitted_model
-        rows = sample.full_rows()
-        return sample.origin.spread(
-            {f"sim{k + 1}": source.draw(sample, rows, rng) for k in range(as_count(n, "n"))}
-        )
 
     def bootstrap_interval(
         self,

@@ -14,7 +14,7 @@ from rvs_fast.mixed.parameters.scaling import Counts
 from rvs_fast.models.arrays import local_study
 from rvs_fast.models.fit import Fit
 from rvs_fast.models.generalized import GeneralizedSpecification
-from rvs_fast.models.nonlinear import NonlinearSpecification
+from rvs_fast.models.nonlinear_specification import NonlinearSpecification
 from rvs_fast.models.specification import Specification
 from rvs_fast.output import migration, saved_fits
 

@@ -1,51 +1,66 @@
 """Nonlinear mixed models, given by a formula or by differential equations."""
 
-import math
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
-
-from rvs_fast.data.columns.names import find_column, require_column
-from rvs_fast.data.rows import Rows
-from rvs_fast.errors import InputError, check_choice, listing, unknown
-from rvs_fast.mixed.equations.system import System, read_system
-from rvs_fast.mixed.families.continuous import ERRORS, Continuous, Errors
-from rvs_fast.mixed.likelihood.curves import NonlinearMean, Response
-from rvs_fast.mixed.likelihood.study import Sample
-from rvs_fast.mixed.parameters.layout import Layout
-from rvs_fast.mixed.parameters.scaling import Digest, Scaling, scaling_by_blocks
-from rvs_fast.mixed.structures.effects import Effects
+from rvs_fast.errors import InputError, check_choice
+from rvs_fast.mixed.estimation.start_checks import check_start
 from rvs_fast.models.base import MixedModel
-from rvs_fast.models.integrated_specification import IntegratedSpecification
-from rvs_fast.models.specification import Source
+from rvs_fast.models.nonlinear_specification import NonlinearSpecification
 from rvs_fast.support.arrays import as_floats, label_text
-
-if TYPE_CHECKING:
-    from rvs_fast.data.request import DataRequest
-    from rvs_fast.data.schema import Schema
-
-RANDOM_TERM = r"\(([^()|]+)(\|\|?)([^()|/]+)\)"
 
 
 class NonlinearMM(MixedModel):
     """A nonlinear mixed model whose response may be censored, by its exact likelihood.
 
-    formula: "response ~ mean", where the mean is arithmetic on parameters, columns, definitions and
+    Parameters
+    ----------
+    formula : str
+        "response ~ mean", where the mean is arithmetic on parameters, columns, definitions and
         states. It is parsed, and never run as Python.
-    start: names the parameters, with rough values.
-    random: such as "(lka + lcl | ID)" for correlated effects, or with || for independent ones.
-    covariates: for some parameters, terms to add, as in {"lcl": "log(WT / 70) + SEX"}.
-    equations: lines of "name = ...", "d(state)/dt = ..." and "state(0) = ...".
-    time: the column of times, which equations need.
-    subject: the column of subjects, for a model with no random effects.
-    error: "additive", "proportional" or "combined"; or a dict with one for each group of
-        `residual_by`, where there are several outputs.
-    family, df: "student" gives heavy-tailed errors, and `df` fixes their degrees of freedom.
-    options: as for `CensoredLMM`. With convention="nonmem", "monolix" or "nlmixr2", doses come from
-        EVID, AMT, CMT, RATE or DUR, II and ADDL.
+    data : frame, dict or path
+        As for `CensoredLMM`.
+    start : dict
+        Names the parameters, with rough values.
+    random : str, optional
+        Such as "(lka + lcl | ID)" for correlated effects, or with || for independent ones. A term
+        such as "(lcl | ID:OCC)" is drawn anew for each occasion.
+    covariates : dict, optional
+        For some parameters, terms to add, as in {"lcl": "log(WT / 70) + SEX"}.
+    equations : str, optional
+        Lines of "name = ...", "d(state)/dt = ..." and "state(0) = ...". A state's doses may have
+        "lag(state) = ...", "F(state) = ...", "dur(state) = ..." and "rate(state) = ...".
+    time : str, optional
+        The column of times, which differential equations need.
+    error : str or dict
+        "additive", "proportional" or "combined"; or one for each group of `residual_by`, where
+        there are several outputs.
+    subject : str, optional
+        The column of subjects, for a model with no random effects.
+    family : str
+        "normal", or "student" for heavy-tailed errors.
+    df : float, optional
+        Fixes Student's degrees of freedom.
+    loglike : str or dict, optional
+        A row's log-likelihood given the random effects, in the language of the equations. A dict
+        gives one for some groups of `residual_by`; the others keep their errors and limits.
+    adm : dict, optional
+        The state that each value of the column ADM doses, as in {1: "depot", 2: "central"}.
+    hold : str
+        Between two records a covariate has the "previous" one's value or, as in NONMEM, the "next".
+    **options
+        As for `CensoredLMM`. With convention="nonmem", "monolix" or "nlmixr2", doses come from
+        EVID, AMT, CMT, RATE or DUR, II, ADDL and SS.
+
+    Raises
+    ------
+    InputError
+        If the text or a record is unusable, or the model has no finite value at the start.
+
+    Warns
+    -----
+    DataWarning
+        If the rows or the doses look as if they were misread.
     """
 
     def __init__(
@@ -62,6 +77,9 @@ class NonlinearMM(MixedModel):
         subject: str | None = None,
         family: str = "normal",
         df: float | None = None,
+        loglike: str | Mapping[Any, str] | None = None,
+        adm: Mapping[Any, str] | None = None,
+        hold: str = "previous",
         **options: Any,
     ) -> None:
         check_choice("family", family, ("normal", "student"))
@@ -76,211 +94,15 @@ class NonlinearMM(MixedModel):
             equations=equations or "",
             time=time,
             subject=subject,
-            error={label_text(k): v for k, v in error.items()}
-            if isinstance(error, Mapping)
-            else error,
+            error=_by_label(error),
             convention=options.get("convention"),
+            loglike=_by_label(loglike),
+            adm=_by_label(adm),
+            hold=hold,
         )
         self._build(specification, formula, data, options)
-        self._study.likelihood.samples.gather(_check_start, self._specification, self._study.layout)
+        self._study.likelihood.samples.gather(check_start, self._specification.response)
 
 
-@dataclass(frozen=True, kw_only=True)
-class NonlinearSpecification(IntegratedSpecification):
-    start: dict[str, float]
-    random: str
-    covariates: dict[str, str]
-    equations: str
-    time: str | None
-    subject: str | None
-    error: Any
-    convention: str | None  # which says how new data give their doses
-    kind, title, has_terms, shows_vpc = "nonlinear", "Nonlinear mixed model", False, True
-    saved_keys = (
-        *("family", "df", "start", "random", "covariates", "equations", "time", "subject"),
-        *("error", "convention"),
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in self.covariates:
-            check_choice("parameter in covariates", name, list(self.start))
-        for kind in self.error.values() if isinstance(self.error, dict) else [self.error]:
-            check_choice("error", kind, list(ERRORS))
-        for name, value in self.start.items():
-            if not math.isfinite(value):
-                raise InputError(f"the start of {name} is {value}")
-
-    def _effects(self) -> tuple[Effects, str | None]:
-        """The random effects and their grouping."""
-        text = self.random if "(" in self.random or not self.random else f"({self.random})"
-        terms, names, blocks = re.findall(RANDOM_TERM, text), list[str](), list[int]()
-        groupings = {grouping.strip() for *_, grouping in terms}
-        if re.sub(RANDOM_TERM, "", text).strip("+ \n") or len(groupings) > 1:
-            raise InputError(
-                f"cannot read random={self.random!r}: write parameters and one grouping, as in "
-                "'(a + b | id)', '(a + b || id)' or '(a + b | id) + (c | id)'"
-            )
-        for own, bars, _ in terms:
-            own = [name.strip(" `\n") for name in own.split("+")]
-            blocks += [len(names) + k * (bars == "||") for k in range(len(own))]
-            names += own
-        for name in names:
-            check_choice("parameter in random", name, list(self.start))
-        return Effects(tuple(names), tuple(blocks)), next(iter(groupings), None)
-
-    def _system(self, formula: str, names: Sequence[str]) -> tuple[System, str | None]:
-        time = self.time and require_column(self.time, names)
-        if time is None and "dt" in self.equations and self.convention:
-            time = find_column("TIME", names)
-        return read_system(formula, self.equations, tuple(self.start), time, tuple(names)), time
-
-    def request(
-        self, formula: str, names: Sequence[str], options: Mapping[str, Any]
-    ) -> "DataRequest":
-        from rvs_fast.data.formula.parser import parse_formula, with_extras
-        from rvs_fast.data.request import DataRequest
-
-        (system, time), grouping = self._system(formula, names), self._effects()[1]
-        subject = self.subject or (find_column("ID", names) if system.states else None)
-        grouping = grouping or (subject and f"`{subject}`")
-        if system.states and not grouping:
-            raise InputError("equations run within a subject; name its column with subject=")
-        terms = ["1", *self.covariates.values(), *[f"(1 | {grouping})"] * bool(grouping)]
-        tree = parse_formula(f"{formula.split('~')[0]} ~ {' + '.join(terms)}", names)
-        if (
-            tree.offsets
-            or tree.process
-            or len(tree.effects) > bool(grouping)
-            or () not in tree.fixed
-        ):
-            raise InputError(
-                "covariates take ordinary terms only; write an offset in the mean, and random "
-                "effects in random="
-            )
-        columns = [
-            f"`{name}`" if label is None else f"I(`{name}` == {label!r})"
-            for name, label in system.columns
-        ]
-        tree = with_extras(tree, [f"`{time}`"] * bool(time) + columns, names)
-        return DataRequest.of(replace(tree, text=formula), names, options)
-
-    def _columns(self, schema: "Schema") -> list[tuple[int, int]]:
-        """Each fixed effect's parameter, and its column in the design of all covariates."""
-        from rvs_fast.data.formula.parser import parse_formula
-
-        formula, found = schema.formula, list[tuple[int, int]]()
-        shared = [frozenset(map(str, term)) for term in formula.fixed]
-        terms = np.delete(schema.fixed_terms, schema.aliases.places if schema.aliases else [])
-        for owner, name in enumerate(self.start):
-            text = f"{formula.text.split('~')[0]} ~ {self.covariates.get(name, 1)}"
-            own = {frozenset(map(str, term)) for term in parse_formula(text, formula.columns).fixed}
-            for term, margin in ((a, b) for a in own for b in shared if b < a and b not in own):
-                raise InputError(
-                    f"{name} has the covariate {':'.join(term)}; add {':'.join(margin)} too"
-                )
-            found += [(owner, k) for k, term in enumerate(terms) if shared[term] in own]
-        return found
-
-    def settled(self, schema: "Schema") -> Self:
-        system, time = self._system(schema.formula.text, schema.formula.columns)
-        for name, label in system.columns:
-            levels = list(map(label_text, schema.learnt.get(f"levels: {name}", ())))
-            if label is not None and label not in levels:
-                raise unknown(f"label of {name}", label, levels)
-        names, groups, logs = list(self.start), schema.noise_names, system.on_log_scale()
-        kinds = (
-            self.error
-            if isinstance(self.error, dict)
-            else dict.fromkeys(groups or [""], self.error)
-        )
-        if set(kinds) != set(groups or [""]):
-            raise InputError(
-                f"error must name each group of residual_by: {listing(groups) or 'none'}"
-            )
-        errors = Errors(tuple(kinds[k] for k in groups or [""]), groups, self.family == "student")
-        nonlinear = NonlinearMean(
-            system,
-            (schema.formula.text, self.equations),
-            tuple(self.start.values()),
-            tuple(1.0 if k in logs else abs(v) or 1.0 for k, v in enumerate(self.start.values())),
-            tuple(owner for owner, _ in self._columns(schema)),
-            tuple(map(names.index, self._effects()[0].names)),
-            time is not None,
-        )
-        return replace(self, response=Response(Continuous("identity", errors), nonlinear))
-
-    def layout(self, schema: "Schema") -> Layout:
-        own, shared = list(self.start), schema.fixed_names
-        names = (own[owner] + f":{shared[k]}" * bool(k) for owner, k in self._columns(schema))
-        return self.layout_of(tuple(names), self._effects()[0])
-
-    def rows(self, rows: Rows, source: Source) -> Rows:
-        from rvs_fast.mixed.equations.dose_records import read_records
-
-        nonlinear, picks = self.response.nonlinear, [k for _, k in self._columns(source.schema)]
-        records = read_records(nonlinear.system, self.convention, rows, *source[:3])
-        return replace(
-            rows,
-            fixed=rows.fixed[:, picks],
-            random=np.ones((len(rows.subject), len(nonlinear.random_owners))),
-            records=records and records._replace(fixed=records.fixed[:, picks]),
-        )
-
-    def new_rows(self, schema: "Schema", data: Any, needs: Any, sample: Sample | None) -> Any:
-        from rvs_fast.mixed.equations.dose_records import borrowed_doses, without_doses
-
-        whole, has_states = schema.table(data), bool(self.response.nonlinear.system.states)
-        table, chosen = without_doses(whole, self.convention)
-        rows, origin = schema.covariates(table, False, needs[1] or has_states, needs[2], True)
-        used = chosen.copy()
-        used[chosen] = True if origin.used is None else origin.used
-        rows = self.rows(rows, Source(schema, whole, used, table.name_rows))
-        if has_states and self.convention and whole.optional("AMT", "AMOUNT") is None:
-            rows = replace(
-                rows, records=borrowed_doses(rows, sample.rows if sample else None, schema)
-            )
-        return rows, replace(origin, index=whole.frame.index, used=None if used.all() else used)
-
-    def restored(self, rows: Rows, schema: "Schema | None") -> Rows:
-        from rvs_fast.mixed.equations.dose_records import restored_records
-
-        nonlinear = self.response.nonlinear
-        width = 0 if rows.extra is None else rows.extra.shape[1]
-        if width != len(nonlinear.system.columns) + nonlinear.is_timed:
-            raise ValueError("the columns do not match the model")
-        return replace(rows, records=rows.records and restored_records(rows, nonlinear.system))
-
-    def scaling(self, layout: Layout, digest: Digest) -> Scaling:
-        nonlinear = self.response.nonlinear
-        return scaling_by_blocks(
-            layout, digest, nonlinear.fixed_owners, nonlinear.random_owners, nonlinear.scales
-        )
-
-
-def _check_start(sample: Sample, specification: NonlinearSpecification, layout: Layout) -> None:
-    rows, params = sample.full_rows(), np.zeros(len(layout.names))
-    params[[layout.names.index(name) for name in specification.start]] = list(
-        specification.start.values()
-    )
-    mean, _, slopes = specification.fitted_model(layout, params).population(rows, False)
-    has_no_noise = (specification.response.family.places(rows)[:, 0] < 0) & (
-        rows.lower == rows.upper
-    )
-    faults = {
-        "the mean is not finite": ~np.isfinite(mean),
-        "the mean has no finite derivative": ~np.isfinite(slopes).all(axis=1),
-        "a proportional error needs error='combined', since the mean is 0": has_no_noise
-        & (mean == 0),
-    }
-    for fault, bad in faults.items():
-        if bad.any():
-            places = np.flatnonzero(bad)
-            kept = sample.origin.used
-            where = sample.origin.index[places if kept is None else np.flatnonzero(kept)[places]]
-            start = listing(f"{name}={value:g}" for name, value in specification.start.items())
-            raise InputError(
-                f"at the start ({start}), {fault} for subject "
-                f"{rows.labels[rows.subject[places[0]]]} ({where.name or 'row'} "
-                f"{listing(where, 4)}), in: {specification.response.nonlinear.text[0]}"
-            )
+def _by_label(given: Any) -> Any:
+    return {label_text(k): v for k, v in given.items()} if isinstance(given, Mapping) else given

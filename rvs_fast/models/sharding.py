@@ -49,7 +49,7 @@ def sharded_study(
     if for_files := part_of(options, FILE_OPTIONS):
         raise InputError(f"{listing(for_files)} applies to a file, and not to partitioned data")
     request = specification.request(formula, [str(name) for name in frame.columns], options)
-    parts = _whole_subjects(frame, request, client)
+    parts = _whole_subjects(frame, request, client).derive(_completed, specification, request)
 
     def learn(witnesses: Callable[..., Any], decide: Callable[..., Any], *known: Any) -> Any:
         return parts.derive(witnesses, *known).combine(decide, *known)
@@ -157,6 +157,13 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return concat([part for part in parts if len(part)] or parts[:1], ignore_order=False)
 
 
+def _completed(
+    part: pd.DataFrame, specification: Specification, request: DataRequest
+) -> pd.DataFrame:
+    specification.complete(table := Table(part, request.reading), request)
+    return table.frame
+
+
 def _option_witnesses(part: pd.DataFrame, request: DataRequest) -> pd.DataFrame:
     table = Table(part, request.reading)
     return _distinct(table, [*request.option_columns(table.names), *_grouping_columns(request)])
@@ -259,4 +266,5 @@ def _merged_findings(parts: tuple[Findings, ...], dropped: int, any_censored: bo
         f"{dropped} rows were dropped for missing values." if dropped else None,
         sum(part.unselected for part in parts),
         set().union(*(part.private for part in parts)),
+        sum(part.doses for part in parts),
     )

@@ -50,6 +50,11 @@ class Specification:
         return {}
 
     @property
+    def facts(self) -> dict[str, str]:
+        """What a summary says of the model, beside its formula."""
+        return {}
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return ()
 
@@ -77,6 +82,9 @@ class Specification:
             )
         by = tree.name(outer) or request.residual_by
         return replace(request, over_visits=over_visits, residual_by=by)
+
+    def complete(self, table: "Table", request: "DataRequest") -> None:
+        """Puts the table's columns in the form that the request reads."""
 
     def settled(self, schema: "Schema") -> Self:
         """A copy with whatever it takes from the schema."""

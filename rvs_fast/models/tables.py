@@ -1,6 +1,5 @@
 """The part of a fit that tabulates its estimates, with small-sample reference distributions."""
 
-import math
 import re
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -10,9 +9,9 @@ import numpy as np
 from rvs_fast.engine.inference.covariance import KINDS
 from rvs_fast.engine.inference.hypotheses import t_quantile, t_tail
 from rvs_fast.engine.inference.result import Result
-from rvs_fast.engine.inference.summary import Rows, Summary, number
+from rvs_fast.engine.inference.summary import Rows, Summary, figure_rows, number
 from rvs_fast.errors import InputError, check_choice
-from rvs_fast.mixed.analysis import degrees, ranges, small_sample
+from rvs_fast.mixed.analysis import degrees, kinetics, ranges, small_sample
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
 from rvs_fast.mixed.analysis.quantities import LOOSE
 from rvs_fast.mixed.estimation import FitOptions
@@ -51,6 +50,8 @@ class Tabulated(Result):
         self._variance_slopes(), self._boundary_errors()
         if self._is_discrete:
             self._between_subjects()
+        if self._study.response and self._study.response.nonlinear:
+            self._shrinkage()
 
     def _complete_without_rows(self) -> None:
         """Also the small-sample methods, where they apply and take little room."""
@@ -74,6 +75,21 @@ class Tabulated(Result):
 
     def _between_subjects(self) -> float:
         return self._once("between df", lambda: degrees.between_subjects(self._study))
+
+    def _shrinkage(self) -> Floats:
+        """NaN where the rows are gone, and it was not kept."""
+        study = self._study
+        variances = study.layout.effects_cov(self.params).diagonal()
+        if not len(variances) or (study.stored is None and "shrinkage" not in self._known):
+            return variances * np.nan
+
+        def compute() -> Floats:
+            with suppress(InputError):  # a failed fit may have no posterior
+                sums = study.likelihood.samples.gather(kinetics.effect_sums, self._fitted_model)
+                return kinetics.shrinkage(sum(sums), variances)
+            return variances * np.nan
+
+        return self._once("shrinkage", compute)
 
     def _by_differences(self, function: Any) -> Any:
         return function(self._maximum, self._study.likelihood.surface(self._options.threads, False))
@@ -294,7 +310,7 @@ class Tabulated(Result):
 
         return {
             title: pd.DataFrame(cov, labels, labels)
-            for title, labels, cov in self._study.layout.matrices(self.params)
+            for title, labels, cov, _ in self._study.layout.matrices(self.params)
         }
 
     def correlations(self, level: float = 0.95, kind: str | None = None) -> "pd.DataFrame":
@@ -373,11 +389,12 @@ class Tabulated(Result):
         tables += [self._table(rest, level, "Thresholds", slice(end, None))] * (
             len(self.names) > end
         )
-        tables += [
-            _matrix_rows(found)
-            for found in self._study.layout.matrices(self.params)
-            if len(found.labels) > 1
-        ]
+        layout = self._study.layout
+        matrices = [found for found in layout.matrices(self.params) if len(found.labels) > 1]
+        tables += [_matrix_rows(found) for found in matrices]
+        if self._study.response and self._study.response.nonlinear:
+            natural = kinetics.natural_figures(self._fitted_model, columns, self._shrinkage())
+            tables.append(figure_rows(natural, level))
         return self._summary(
             self._kind(kind) + f", with {name} degrees of freedom" * (name != "normal"), tables
         )
@@ -439,6 +456,7 @@ class Tabulated(Result):
         kinds += [f"{counts.interval} interval-censored"] * (counts.interval > 0)
         weighted = f", weighing {self.n_subjects:.10g}" * (self.n_subjects != counts.subjects)
         facts = {"Formula": study.formula} if study.formula else {}
+        facts |= self._specification.facts
         facts["Subjects"] = f"{counts.subjects}{weighted}"
         facts["Rows"] = f"{counts.rows} used ({', '.join(kinds)}), {counts.dropped} dropped"
         facts |= study.facts
@@ -451,16 +469,17 @@ class Tabulated(Result):
 
 
 def _matrix_rows(found: Matrix) -> Rows:
+    """A correlation that the model has no parameter for is left blank."""
     sd, labels = np.sqrt(found.values.diagonal()), found.labels
-    rows = [
-        [
-            found.title,
-            "std. dev.",
-            *(f"cor. {label}" if not k else label for k, label in enumerate(labels[:-1])),
-        ]
-    ]
+    blocks = found.blocks or (0,) * len(labels)
+    paired = [k for k in range(len(labels)) if blocks[k] in blocks[k + 1 :]]
+    titles = (("" if place else "cor. ") + labels[k] for place, k in enumerate(paired))
+    rows = [[found.title, "std. dev.", *titles]]
     for j, label in enumerate(labels):
-        shared = [found.values[j, k] / (sd[j] * sd[k] or math.nan) for k in range(j)]
-        cells = ["-" if math.isnan(value) else f"{value:.3f}" for value in shared]
-        rows.append([label, number(sd[j], 4), *cells, *[""] * (len(labels) - 1 - j)])
+        cells = {
+            k: f"{found.values[j, k] / (sd[j] * sd[k]):.3f}" if sd[j] * sd[k] else "-"
+            for k in range(j)
+            if blocks[k] == blocks[j]
+        }
+        rows.append([label, number(sd[j], 4), *(cells.get(k, "") for k in paired)])
     return rows

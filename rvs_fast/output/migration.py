@@ -17,7 +17,22 @@ from rvs_fast.output.saved_fits import tagged, untagged
 
 def upgraded(record: dict[str, Any]) -> dict[str, Any]:
     record = _from_version_1(record) if record["version"] == 1 else record
-    return _from_version_2(record) if record["version"] <= 2 else record
+    return _with_whole_doses(_from_version_2(record)) if record["version"] <= 2 else record
+
+
+def _with_whole_doses(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 held an infusion as a rise in the rate and, in the same order at the end of the
+    list, a fall."""
+    if not (records := (old["data"] or {}).get("records")):
+        return old
+    own = {key: np.array(records[key], float) for key in records if key not in ("fixed", "extra")}
+    begins, ends = own["rate"] > 0, own["rate"] < 0
+    own["amount"][begins] = own["rate"][begins] * (own["time"][ends] - own["time"][begins])
+    own |= dict.fromkeys(
+        ["period", "resets", "duration", "interval", "repeats", "steady"], 0 * ends
+    )
+    records = records | {key: values[~ends].tolist() for key, values in own.items()}
+    return old | {"data": old["data"] | {"records": records}}
 
 
 def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:

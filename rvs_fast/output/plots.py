@@ -95,14 +95,14 @@ def _trajectories(panels: list[dict[str, Any]], y_label: str) -> Figure:
     size = (max(2.4 * columns, 7), max(2.0 * height + 0.6, 4))
     made, places = _figure(height, columns, size, sharex=True, sharey=True)
     for place, own in zip(places, panels, strict=False):
-        time = own["time"]
+        time = own["at"]
         line = {"linestyle": "--"} if grouped else {"linestyle": "", "marker": "_"}
         place.plot(time, own["population"], color=GREY, **line)
         if grouped:
             place.fill_between(time, own["low"], own["high"], color=BLUE, alpha=0.15, linewidth=0)
             place.plot(time, own["mean"], color=BLUE, marker="_" if len(time) == 1 else "")
             place.set_title(literal(own["title"]), fontsize=9)
-        _mark_rows(place, time, own["lower"], own["upper"])
+        _mark_rows(place, own["time"], own["lower"], own["upper"])
     for place in places[len(panels) :]:
         place.set_visible(False)
     lower, upper = (np.concatenate([own[end] for own in panels]) for end in ("lower", "upper"))

@@ -33,9 +33,12 @@ MEMORY_KEYS = ("states", "statistics", "levels", "whole_column", "scales")
 COUNT_KEYS = ("subjects", "rows", "measured", "left", "right", "interval", "dropped")
 ROW_KEYS = (
     *("lower", "upper", "fixed", "random", "subject", "labels", "time", "noise_group", "member"),
-    *("member_labels", "offset", "weight", "estimable", "extra", "records"),
+    *("member_labels", "offset", "weight", "estimable", "extra", "period", "records"),
 )
-DOSE_KEYS = ("subject", "time", "rank", "state", "amount", "rate", "source", "fixed", "extra")
+DOSE_KEYS = (
+    *("subject", "period", "time", "rank", "source", "resets", "state", "amount", "rate"),
+    *("duration", "interval", "repeats", "steady", "fixed", "extra"),
+)
 
 
 def save_fit(
@@ -117,8 +120,8 @@ def _schema_record(schema: Schema) -> dict[str, Any]:
     request = schema.request
     extra = [
         name
-        for name in (*request.carry, request.residual_by)
-        if name and name not in schema.formula.columns
+        for name in (*request.carry, *request.group_columns)
+        if name not in schema.formula.columns
     ]
     return {
         "formula": schema.formula.text,
@@ -255,6 +258,7 @@ def restore_data(record: dict[str, Any], layout: Layout) -> tuple[Rows, Origin]:
         record["offset"] and finite("offset"),
         record["weight"] and finite("weight"),
         extra=record["extra"] and finite("extra", len(record["extra"][0])),
+        period=finite("period").astype(np.int64) if record.get("period") else None,
         records=record["records"],
     )
     check_bounds(rows.lower, rows.upper, lambda places: f"saved row {places[0]}")

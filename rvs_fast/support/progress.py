@@ -5,7 +5,7 @@ import threading
 from contextvars import ContextVar
 from typing import Any, Self
 
-PATIENCE = 2.0  # seconds before a display appears unasked
+PATIENCE = 1.0  # seconds before a display appears unasked
 TICK = 0.5
 
 _outermost: ContextVar["Progress | None"] = ContextVar("progress", default=None)

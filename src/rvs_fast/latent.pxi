@@ -1,12 +1,15 @@
 # Nonlinear and generalised models, whose likelihood is an integral over the random effects.
 
-from libc.math cimport cos, exp2, floor, lgamma, log1p, pow, sin
+from libc.math cimport ceil, cos, exp2, expm1, floor, lgamma, log1p, pow, sin
 
 include "support/prelude.pxi"
 include "integrals/lattice.pxi"
 include "curves/machine.pxi"
 include "curves/exponential.pxi"
 include "curves/extrapolation.pxi"
+include "curves/switches.pxi"
+include "curves/course.pxi"
+include "curves/dosing.pxi"
 include "curves/curves.pxi"
 include "curves/binding.pxi"
 include "families/row.pxi"
@@ -17,6 +20,7 @@ include "families/count.pxi"
 include "families/ordinal.pxi"
 include "families/registry.pxi"
 include "latent/subject.pxi"
+include "latent/written.pxi"
 include "latent/proposal.pxi"
 include "latent/nodes.pxi"
 include "latent/derivatives.pxi"

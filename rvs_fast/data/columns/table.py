@@ -81,6 +81,7 @@ class Table:
         self.names += self.levels
         self.private: set[str] = set()  # passages of the notes that may identify a subject
         self.bounds: tuple[Floats, Floats] | None = None  # of the response, once read
+        self.doses = np.zeros(len(frame), dtype=bool)  # rows that act, though they are not fitted
         self._columns: dict[str, pd.Series] = {}
         self._cells: dict[int, tuple[pd.Series, Cells]] = {}
 
@@ -109,10 +110,28 @@ class Table:
         return self._columns[name]
 
     def replace_column(self, name: str, values: pd.Series) -> None:
-        """Leaves the caller's frame alone."""
+        """Adds or replaces a column, and leaves the caller's frame alone."""
         self.frame = self.frame.copy(deep=False)
+        if name not in self.names:
+            self.names.insert(len(self._places), name)
+            self._places.append(self.frame.shape[1])
+            self.frame[name] = values
         self.frame.isetitem(self._places[self.names.index(name)], values)
         self._columns = {}
+
+    def fill_blanks(self, name: str, among: Any) -> None:
+        """Gives a column that is absent, or blank on these rows, a value that it is known to take."""
+        usual = (self.learnt.get(f"levels: {name}") or [1.0])[0]
+        if (column := self.optional(name)) is None:
+            return self.replace_column(name, pd.Series(usual, self.frame.index))
+        cells = self.cells(column)
+        if (blank := cells.expand([value is None for value in cells.values])).all():
+            self.replace_column(
+                str(column.name), pd.Series(usual, self.frame.index).where(blank & among)
+            )
+        elif (blank & among).any():
+            places = np.where(blank & among, blank.argmin(), np.arange(len(self)))
+            self.replace_column(str(column.name), column.iloc[places].set_axis(column.index))
 
     def optional(self, *names: str) -> pd.Series | None:
         """The first of these columns that there is."""

@@ -21,7 +21,7 @@ class Summary(str):
     @cached_property
     def html(self) -> str:
         title, facts, tables, notes = self.parts
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        cell = '<{0} style="text-align:left;white-space:pre-line">{1}</{0}>'.format
         listed = "".join(
             f"<tr>{cell('th', escape(k))}{cell('td', escape(v))}</tr>" for k, v in facts
         )
@@ -59,7 +59,10 @@ def figure_rows(columns: Mapping[str, Any], level: float = 0.95) -> Rows:
         "p": pvalue,
         **dict.fromkeys(["se", "lower", "upper", "F"], lambda value: number(value, 4)),
         **dict.fromkeys(["z", "t"], lambda value: "-" if math.isnan(value) else f"{value:.2f}"),
-        **dict.fromkeys(["df", "den_df"], lambda v: f"{v:.1f}" if math.isfinite(v) else _plain(v)),
+        **dict.fromkeys(
+            ["%RSE", "%CV", "%shrinkage", "df", "den_df"],
+            lambda v: f"{v:.1f}" if math.isfinite(v) else _plain(v),
+        ),
     }
     cells = [list(map(formats.get(name, label_text), values)) for name, values in columns.items()]
     return [[titles.get(name, name) for name in columns], *map(list, zip(*cells, strict=True))]
@@ -95,7 +98,11 @@ def html_table(rows: Rows) -> str:
 def _wrapped(head: str, text: str, indent: int) -> str:
     if len(head + text) <= WIDTH and text.isprintable():
         return (head + text).rstrip()
-    return fill(text, WIDTH, initial_indent=head, subsequent_indent=" " * indent)
+    margin = " " * indent
+    return "\n".join(
+        fill(line, WIDTH, initial_indent=margin if k else head, subsequent_indent=margin)
+        for k, line in enumerate(text.split("\n"))
+    )
 
 
 def make_summary(

@@ -17,7 +17,7 @@ from rvs_fast.mixed.likelihood.curves import Curves, Response
 from rvs_fast.mixed.likelihood.integrated import IntegratedEvaluator, bind
 from rvs_fast.mixed.likelihood.study import Sample
 from rvs_fast.mixed.structures.base import square_root
-from rvs_fast.support.arrays import Floats, Integers
+from rvs_fast.support.arrays import Floats, Integers, Mask
 from rvs_fast.support.threads import thread_count
 
 if TYPE_CHECKING:
@@ -44,7 +44,29 @@ class FittedIntegratedModel(FittedModel):
 
     @property
     def level(self) -> int:
-        return min(5 + 2 * self.layout.n_random, 12)
+        return min(5 + 2 * len(self._copies), 12)
+
+    @property
+    def _copies(self) -> Integers:
+        return self.response.copies(self.layout.n_random)[0]
+
+    def effects_root(self) -> Floats:
+        """A square root of the covariance of a subject's effects, with every occasion's."""
+        effects, occasion = self.response.copies(self.layout.n_random)
+        cov = self.layout.effects_cov(self.params)[np.ix_(effects, effects)]
+        return square_root(cov * (occasion == occasion[:, None])) if len(effects) else np.eye(0)
+
+    def _drawn_rows(self, rows: Rows, task: str) -> Mask:
+        """The rows that have a distribution. Raises if there is none."""
+        nonlinear = self.response.nonlinear
+        if not (nonlinear and nonlinear.written):
+            return np.ones(len(rows.subject), dtype=bool)
+        found = np.array(nonlinear.written)[rows.groups] == 0
+        if len(found) and not found.any():
+            raise InputError(
+                f"{task} needs a distribution to draw from, and loglike gives only a likelihood"
+            )
+        return found
 
     def _curves(self, rows: Rows) -> tuple[Curves, Integers, Integers]:
         """The rows' curves, the rows' order in them, and their subjects."""
@@ -67,20 +89,22 @@ class FittedIntegratedModel(FittedModel):
             raise InputError(
                 f"the model cannot be evaluated for subject {names} at these estimates"
             )
-        return scaling.units.response * scaling.units.random @ effects, weights
+        turn = scaling.units.random
+        turn = np.diag(turn.diagonal()[self._copies]) if self.response.nonlinear else turn
+        return scaling.units.response * turn @ effects, weights
 
     def nodes(self, sample: Sample | None, rows: Rows, level: int) -> Iterator[Batch]:
         """Yields the rows' means at weighted nodes, given each subject's data in the sample or,
         with none, for new subjects."""
-        sizes, count, q = np.bincount(rows.subject), 2**level, self.layout.n_random
+        sizes, count, q = np.bincount(rows.subject), 2**level, len(self._copies)
         batches = ((np.cumsum(sizes) - sizes) * count // BATCH)[rows.subject]
         for places in (np.flatnonzero(batches == k) for k in np.unique(batches)):
             curves, order, chosen = self._curves(part_of(rows, places))
             if sample is not None and q:
                 effects, weights = self._posterior(sample, chosen, level)
             else:
-                root = square_root(self.layout.effects_cov(self.params)) if q else np.eye(0)
-                effects = np.tile(root @ ndtri(evenly(count, slice(q))), (len(chosen), 1, 1))
+                effects = self.effects_root() @ ndtri(evenly(count, slice(q)))
+                effects = np.tile(effects, (len(chosen), 1, 1))
                 weights = np.full((len(chosen), count), 1 / count)
             means = curves.means(self.coefficients, effects)[:, 0]
             weights = np.repeat(weights, np.diff(curves.starts), axis=0) * np.isfinite(means)
@@ -92,7 +116,7 @@ class FittedIntegratedModel(FittedModel):
         if self.response.nonlinear is None or not len(rows.subject):
             return Moments(rows.mean(self.coefficients), 0.0, rows.fixed)
         curves, order, chosen = self._curves(rows)
-        zeros = np.zeros((len(chosen), self.layout.n_random, 1))
+        zeros = np.zeros((len(chosen), len(self._copies), 1))
         found = curves.means(self.coefficients, zeros, 1 + curves.program.n_predictors)[..., 0]
         slopes = found[:, 1 + curves.owners[: self.layout.n_fixed]] * curves.fixed
         back = np.argsort(order)
@@ -116,10 +140,21 @@ class FittedIntegratedModel(FittedModel):
             slopes[:, k] = (nudged._moments(sample, rows)[0] - mean) / step
         return Moments(mean, variance, slopes)
 
-    def effects(self, sample: Sample) -> tuple[Floats, Floats]:
-        count, found = len(sample.rows.labels), []
-        for chosen in np.array_split(np.arange(count), 1 + (count << self.level + 3) // BATCH):
-            effects, weights = self._posterior(sample, chosen, self.level)
+    @property
+    def effect_names(self) -> list[str]:
+        (effects, occasion), own = (
+            self.response.copies(self.layout.n_random),
+            self.response.nonlinear,
+        )
+        return [
+            self.layout.effects.label(k) + (f"[{own.occasions[j]}]" if own and j >= 0 else "")
+            for k, j in zip(effects, occasion, strict=True)
+        ]
+
+    def effects(self, sample: Sample, level: int | None = None) -> tuple[Floats, Floats]:
+        count, found, level = len(sample.rows.labels), [], level or self.level
+        for chosen in np.array_split(np.arange(count), 1 + (count << level + 3) // BATCH):
+            effects, weights = self._posterior(sample, chosen, level)
             found.append(_mean_and_variance(effects, weights[:, None]))
         mean, variance = np.concatenate(found, axis=1)
         return mean, np.sqrt(variance)
@@ -130,8 +165,8 @@ class FittedIntegratedModel(FittedModel):
         names, rows = nonlinear.system.parameters, sample.full_rows()
         first = rows.fixed[np.unique(rows.subject, return_index=True)[1]]
         values = (first * self.coefficients) @ np.eye(len(names))[list(nonlinear.fixed_owners)]
-        if nonlinear.random_owners:
-            values[:, list(nonlinear.random_owners)] += self.effects(sample)[0]
+        if lasting := list(nonlinear.random_owners[: self.layout.n_random - nonlinear.n_recurring]):
+            values[:, lasting] += self.effects(sample)[0][:, : len(lasting)]
         return dict(zip(names, values.T, strict=True))
 
     def _shares(self, rows: Rows, means: Floats) -> tuple[Floats, Floats]:
@@ -157,23 +192,30 @@ class FittedIntegratedModel(FittedModel):
     def residuals(self, sample: Sample, seed: int) -> Floats:
         """Randomised quantile residuals, at one draw of each subject's effects given its data."""
         rows, rng = sample.full_rows(), np.random.default_rng(seed)
+        is_drawn = self._drawn_rows(rows, "a residual")
         picks, found = rng.random(len(rows.labels))[rows.subject], rng.random(len(rows.subject))
         for places, means, weights in self.nodes(sample, rows, self.level):
             node = (weights.cumsum(axis=1) < picks[places, None]).sum(axis=1, keepdims=True)
             means = np.take_along_axis(means, np.minimum(node, means.shape[1] - 1), axis=1)
             below, within = self._shares(rows.take(places), means)
             found[places] = below[:, 0] + found[places] * within[:, 0]
-        return ndtri(np.clip(found, 1e-16, 1 - 1e-16))
+        return np.where(is_drawn, ndtri(np.clip(found, 1e-16, 1 - 1e-16)), np.nan)
 
     def draw(self, sample: Sample, rows: Rows, rng: np.random.Generator) -> Floats:
-        (curves, order, chosen), q = self._curves(rows), self.layout.n_random
-        root = square_root(self.layout.effects_cov(self.params)) if q else np.eye(0)
-        effects = root @ rng.standard_normal((len(chosen), q, 1))
+        if not self._drawn_rows(rows, "a simulation").all():
+            raise InputError(
+                "a simulation needs a distribution to draw from, and loglike gives only a "
+                "likelihood. Drawing the other rows alone would ignore what it says of them"
+            )
+        (curves, order, chosen), root = self._curves(rows), self.effects_root()
+        effects = root @ rng.standard_normal((len(chosen), len(root), 1))
         means = curves.means(self.coefficients, effects)[np.argsort(order), 0]
         return self.response.family.draw(self.own, rows, means, rng)[:, 0]
 
     def chance_beyond(self, sample: Sample, limits: Floats, sign: int) -> Floats:
         rows, found, cdf = sample.full_rows(), np.empty(len(limits)), self.response.family.cdf
+        if not self._drawn_rows(rows, "the chance of censoring").all():
+            raise InputError("with loglike, the chance of censoring depends on who was observed")
         for places, means, weights in self.nodes(None, rows, SHARES_LEVEL - 4):
             shares = cdf(self.own, rows.take(places), means, limits[places], sign < 0)
             found[places] = (shares * weights).sum(axis=1)
@@ -264,10 +306,11 @@ class IntegratedPrediction(Prediction):
         )
         errors = np.sqrt(np.abs((moments.slopes @ self.degrees.cov * moments.slopes).sum(axis=1)))
         ends = [(1 - self.level) / 2, (1 + self.level) / 2]
+        is_drawn = fitted_model._drawn_rows(rows, "interval='prediction'")
         for places, means, weights in fitted_model.nodes(sample, rows, QUANTILES_LEVEL):
             means += np.outer(errors[places], ndtri(evenly(means.shape[1], -2)))
             for place, own, shares in zip(places, means, weights, strict=True):
-                if not math.isfinite(shares[0] + own[0]):
+                if not (is_drawn[place] and math.isfinite(shares[0] + own[0])):
                     continue
                 row, rng = part_of(rows, np.array([place])), np.random.default_rng(0)
                 draws = fitted_model.response.family.draw(fitted_model.own, row, own[None], rng)[0]

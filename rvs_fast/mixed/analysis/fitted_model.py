@@ -69,6 +69,11 @@ class FittedModel(ABC):
     def share_below(self, rows: Rows, limit: float) -> Floats:
         """The chance that a new subject's result on each row is below a limit."""
 
+    @property
+    def effect_names(self) -> list[str]:
+        """The names of the columns of `effects`."""
+        return [self.layout.effects.label(k) for k in range(self.layout.n_random)]
+
     def result_range(self, back: Any) -> tuple[float, float] | None:
         """The bounds of a mean result, if it has a lower one."""
         with np.errstate(all="ignore"):
@@ -100,7 +105,7 @@ class FittedModel(ABC):
 def effects_frame(sample: Sample, fitted_model: FittedModel) -> "pd.DataFrame":
     import pandas as pd
 
-    names = [fitted_model.layout.effects.label(k) for k in range(fitted_model.layout.n_random)]
+    names = fitted_model.effect_names
     index = pd.Index(sample.rows.series_labels, name="subject")
     return pd.DataFrame(
         np.hstack(fitted_model.effects(sample)), index, [*names, *(f"sd({name})" for name in names)]

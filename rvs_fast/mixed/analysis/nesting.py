@@ -6,6 +6,7 @@ import numpy as np
 
 from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError
+from rvs_fast.mixed.analysis import curve_matching
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.mixed.structures.base import CORRELATION, RATE, THRESHOLD, VARIANCE
 from rvs_fast.support.arrays import Floats, Integers, Mask
@@ -59,44 +60,47 @@ def is_on_boundary(small: Candidate, large: Candidate) -> bool:
     if not has_rows:
         return _by_names(small, large)
     responses = [fit.study.response for fit in (small, large)]
-    if not _are_alike(*responses) or not np.array_equal(inner.extra, outer.extra):  # type: ignore[arg-type]
+    if not _are_alike(*responses):
         raise InputError(NOT_NESTED)
-    for needed, available in zip(
-        _mean_columns(small, inner), _mean_columns(large, outer), strict=True
-    ):
-        needed[:, 0] -= available[:, 0]
-        if not _spans(available[:, 1:], needed, np.linalg.norm(available[:, 0])):
+    if responses[0] and responses[0].nonlinear:
+        on_boundary = _matched_parameters(small, inner, large, outer)
+        if not curve_matching.can_give(small, large):
             raise InputError(
-                NOT_NESTED + ": the larger cannot give the smaller's mean, with its offset"
+                NOT_NESTED + ": the larger cannot give the smaller's curves, or their data differ"
             )
+        return on_boundary | _added_to_the_family(small, large)
+    if not np.array_equal(inner.extra, outer.extra):  # type: ignore[arg-type]
+        raise InputError(NOT_NESTED)
+    needed, available = _mean_columns(small, inner), _mean_columns(large, outer)
+    needed[:, 0] -= available[:, 0]
+    if not _spans(available[:, 1:], needed, np.linalg.norm(available[:, 0])):
+        raise InputError(
+            NOT_NESTED + ": the larger cannot give the smaller's mean, with its offset"
+        )
     if responses[0] is None:
         return _matched_covariance(small, inner, large, outer)
-    return _matched_effects(small, inner, large, outer) | _added_to_the_family(small, large)
+    on_boundary = _matched_covariance(small, inner, large, outer, effects_only=True)
+    return on_boundary | _added_to_the_family(small, large)
 
 
 def _are_alike(small: Any, large: Any) -> bool:
-    return small is large is None or (None not in (small, large) and large.contains(small))
+    """Whether two responses have one family."""
+    own, theirs = (
+        one and (one.family.kernel, one.family.link, one.family.code, one.nonlinear is None)
+        for one in (small, large)
+    )
+    return own == theirs
 
 
-def _mean_columns(fit: Candidate, rows: Rows) -> list[Floats]:
-    """For each predictor: the part that is known, then the columns of what is estimated."""
-    layout, response = fit.study.layout, fit.study.response
-    free, nonlinear = fit.free[: layout.n_fixed], response and response.nonlinear
-    owners = np.array(nonlinear.fixed_owners if nonlinear else [0] * len(free))
-    level = np.ones((len(rows.subject), int(THRESHOLD in layout.kinds)))
-    return [
-        np.column_stack(
-            [rows.mean(fit.params[: len(free)] * (~free & own)), rows.fixed[:, free & own], level]
-        )
-        for own in (owners == k for k in range(owners.max(initial=0) + 1))
-    ]
+def _mean_columns(fit: Candidate, rows: Rows) -> Floats:
+    """The part of the predictor that is known, then the columns of what is estimated."""
+    free = fit.free[: fit.study.layout.n_fixed]
+    level = np.ones((len(rows.subject), int(THRESHOLD in fit.study.layout.kinds)))
+    return np.column_stack([rows.mean(fit.params[: len(free)] * ~free), rows.fixed[:, free], level])
 
 
-def _matched_effects(small: Candidate, inner: Rows, large: Candidate, outer: Rows) -> bool:
-    """Whether the larger's random effects can give the smaller's, and then if some must vanish."""
-    means = [fit.study.response.nonlinear for fit in (small, large)]
-    if means[0] is None:
-        return _matched_covariance(small, inner, large, outer, effects_only=True)
+def _matched_parameters(small: Candidate, inner: Rows, large: Candidate, outer: Rows) -> bool:
+    """Whether a nonlinear model's random effects must vanish to give the smaller's."""
     free = [_free_names(fit, fit.study.layout.places[0]) for fit in (small, large)]
     if not free[0] <= free[1] or (free[0] and not np.array_equal(inner.subject, outer.subject)):
         raise InputError(NOT_NESTED)
@@ -139,6 +143,10 @@ def _by_names(small: Candidate, large: Candidate) -> bool:
     names = [_free_names(fit, slice(None)) for fit in (small, large)]
     inner, outer = (fit.study.schema for fit in (small, large))
     is_nested = names[0] <= names[1] and _are_alike(small.study.response, large.study.response)
+    means = [fit.study.response and fit.study.response.nonlinear for fit in (small, large)]
+    if all(means):
+        texts = ("".join(repr([*m.system.text[:2], m.system.text.written]).split()) for m in means)
+        is_nested &= len(set(texts)) == 1
     if inner and outer:
         groups = [
             {*map(s.formula.name, s.groupings), s.request.residual_by} for s in (inner, outer)

@@ -39,7 +39,7 @@ def intervals(kinds: Any, estimate: Floats, se: Floats, level: float, n_subjects
 
 def correlation_values(layout: Layout, params: Floats) -> dict[str, float]:
     found = {}
-    for title, labels, cov in layout.matrices(params):
+    for title, labels, cov, _ in layout.matrices(params):
         sd = np.sqrt(cov.diagonal())
         for j, k in zip(*np.tril_indices(len(cov), -1), strict=True):
             with np.errstate(all="ignore"):

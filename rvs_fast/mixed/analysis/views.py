@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from rvs_fast.data.rows import Rows
 from rvs_fast.errors import InputError, check_choice
 from rvs_fast.mixed.analysis.fitted_model import FittedModel
+from rvs_fast.mixed.analysis.smooth_curves import fine_rows
 from rvs_fast.mixed.likelihood.study import Study
 from rvs_fast.support.arrays import Floats, Integers, label_text, places_of
 
@@ -48,11 +50,11 @@ class Views:
         ]
         if self.rows.time is not None and process and (process.over_visits or not axes):
             name = getattr(process, "index", "time")
-            visits, time = getattr(process, "visits", ()), self.rows.time
+            visits, values = getattr(process, "visits", ()), self.rows.time
             order = np.argsort(getattr(process, "ranks", ()) or range(len(visits)))
-            time = np.argsort(order)[time.astype(int)] * 1.0 if visits else time
+            values = np.argsort(order)[values.astype(int)] * 1.0 if visits else values
             own = [axis for axis in axes if axis.name == name] or [
-                Axis(name, name, time, tuple(visits[k] for k in order))
+                Axis(name, name, values, tuple(visits[k] for k in order))
             ]
             axes = own + axes
         axes += [
@@ -107,9 +109,8 @@ class Views:
         return ranked[np.unique(np.linspace(0, len(ranked) - 1, PANELS).round().astype(int))]
 
     def trajectories(self, subjects: Any, cov: Floats) -> View:
-        grouped = self.study.layout.is_correlated
+        grouped = self.study.layout.is_correlated or self.rows.records is not None
         axis = self.axis
-        back = self.fitted_model.on_response_scale
         chosen = self._chosen(subjects) if grouped else np.zeros(1, np.int64)
         shown = (
             np.flatnonzero(np.isin(self.rows.series, chosen))
@@ -118,20 +119,11 @@ class Views:
         )
         shown = shown[np.argsort(axis.values[shown], kind="stable")]
         rows = self.rows.take(shown)
-        mean, variance, slopes = self.fitted_model.conditional(self.sample, rows, False, cov)
-        margin = 1.96 * np.sqrt(np.maximum(variance + (slopes @ cov * slopes).sum(axis=1), 0))
         lower, upper = self.fitted_model.observed(rows)
-        curves = {
-            "time": axis.values[shown],
-            "lower": lower,
-            "upper": upper,
-            "population": back(self.fitted_model.population(rows, False).mean),
-        }
-        curves |= (
-            {"mean": back(mean), "low": back(mean - margin), "high": back(mean + margin)}
-            if grouped
-            else {}
-        )
+        curves = {"time": axis.values[shown], "lower": lower, "upper": upper}
+        smooth = {k: self._smooth_curves(k) for k in chosen} if grouped else {}
+        if not (smooth and all(smooth.values())):
+            curves |= self._curves_at(rows, axis.values[shown], cov if grouped else None)
         panels, tags = [], [self.sample.origin.tags[name] for name in self.arms()[:1]]
         for subject in chosen:
             own = (rows.series == subject) | (not grouped)
@@ -140,13 +132,38 @@ class Views:
             )
             panels.append(
                 {"title": title * grouped, **{name: values[own] for name, values in curves.items()}}
+                | smooth.get(subject, {})
             )
         return {"panels": panels, "y_label": self.response, **axis.shown()}
 
+    def _curves_at(self, rows: Rows, time: Floats, cov: Floats | None) -> View:
+        """The population's curve and, given the fixed effects' covariance, the subjects' own."""
+        back = self.fitted_model.on_response_scale
+        found = {"at": time, "population": back(self.fitted_model.population(rows, False).mean)}
+        if cov is None:
+            return found
+        mean, variance, slopes = self.fitted_model.conditional(self.sample, rows, False, cov)
+        margin = 1.96 * np.sqrt(np.maximum(variance + (slopes @ cov * slopes).sum(axis=1), 0))
+        return found | {"mean": back(mean), "low": back(mean - margin), "high": back(mean + margin)}
+
+    def _smooth_curves(self, subject: int) -> View:
+        """A nonlinear model's curves between the observations, with a gap after each period."""
+        nonlinear = self.study.response and self.study.response.nonlinear
+        if not (nonlinear and self.axis.name == nonlinear.system.text.time):
+            return {}
+        if (rows := fine_rows(self.rows, subject, nonlinear)) is None:
+            return {}
+        assert rows.extra is not None and rows.period is not None
+        found = self._curves_at(rows, rows.extra[:, 0], np.zeros((self.study.layout.n_fixed,) * 2))
+        ends = 1 + np.flatnonzero(np.diff(rows.period))
+        return {name: np.insert(values, ends, np.nan) for name, values in found.items()}
+
     def residuals(self) -> View:
-        values, shown = self.fitted_model.residuals(self.sample, 0), _thinned(len(self.axis.values))
+        values = self.fitted_model.residuals(self.sample, 0)
+        known = np.flatnonzero(np.isfinite(values))  # a written row has none
+        shown = known[_thinned(len(known))]
         horizontal = {
-            "normal quantile": ndtri((np.argsort(np.argsort(values)) + 0.5) / len(values)),
+            "normal quantile": ndtri((np.argsort(np.argsort(values)) + 0.5) / len(known)),
             "population prediction": self.fitted_model.population(self.rows, False).mean,
             self.axis.label + " ": self.axis.values,
         }

@@ -51,10 +51,9 @@ def _tanh(g: Graph, a: int) -> int:
 # Each with its number of arguments.
 FUNCTIONS: dict[str, tuple[int, Rule]] = {
     **{name: (1, _plain(name)) for name in ("exp", "log", "sqrt", "sin", "cos", "pnorm")},
+    **{name: (1, _plain(name)) for name in ("log1p", "expm1", "lgamma")},
     "log10": (1, _logarithm(10)),
     "log2": (1, _logarithm(2)),
-    "log1p": (1, lambda g, a: g.apply("log", g.plus(ONE, a))),
-    "expm1": (1, lambda g, a: g.minus(g.apply("exp", a), ONE)),
     "tan": (1, lambda g, a: g.over(g.apply("sin", a), g.apply("cos", a))),
     "tanh": (1, _tanh),
     "abs": (1, _absolute),

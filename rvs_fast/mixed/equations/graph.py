@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from rvs_fast.errors import InputError
@@ -13,15 +14,20 @@ OPERATIONS: dict[str, Callable[..., float]] = {
     "subtract": lambda a, b: a - b,
     "multiply": lambda a, b: a * b,
     "divide": lambda a, b: a / b,
+    "scale": lambda a, b: a * b if a and b else 0.0,  # a zero outweighs infinity and NaN
     "exp": math.exp,
     "log": math.log,
     "sqrt": math.sqrt,
     "power": math.pow,
     "less": lambda a, b: float(a < b),
     "select": lambda condition, a, b: a if condition else b,
+    "pnorm": lambda a: math.erfc(-a / math.sqrt(2)) / 2,
     "sin": math.sin,
     "cos": math.cos,
-    "pnorm": lambda a: math.erfc(-a / math.sqrt(2)) / 2,
+    "log1p": math.log1p,
+    "expm1": math.expm1,
+    "lgamma": math.lgamma,
+    "digamma": lambda a: (math.lgamma(a * (1 + 1e-5)) - math.lgamma(a * (1 - 1e-5))) / (2e-5 * a),
 }
 ZERO, ONE = 0, 1
 MOST_FACTORS = 16  # a whole power up to here is a product, which suits a negative base
@@ -66,14 +72,14 @@ class Graph:
                 return self.constant(OPERATIONS[name](*map(self.value, args)))
             except (ArithmeticError, ValueError):
                 return self.constant(math.nan)
-        args = tuple(sorted(args)) if name in ("add", "multiply") else args
+        args = tuple(sorted(args)) if name in ("add", "multiply", "scale") else args
         simpler = self._simplified(name, *args)
         return self._node((name, *args), kinds) if simpler is None else simpler
 
     def _simplified(self, name: str, a: int, b: int = -1, c: int = -1) -> int | None:
-        if name in ("multiply", "divide") and a == ZERO:
+        if name in ("multiply", "divide", "scale") and a == ZERO:
             return ZERO
-        if (name, a) in (("add", ZERO), ("multiply", ONE)):
+        if (name, a) in (("add", ZERO), ("multiply", ONE), ("scale", ONE)):
             return b
         if (name, b) in (("subtract", ZERO), ("divide", ONE), ("power", ONE)):
             return a
@@ -108,6 +114,10 @@ class Graph:
                 waiting += self.arguments(node)
         return sorted(found)
 
+    def leaves(self, roots: Iterable[int], kind: str) -> set[int]:
+        """The places of the leaves of one kind on which these depend."""
+        return {self.nodes[k][1] for k in self.needed(roots) if self.nodes[k][0] == kind}
+
     def copied(self, source: "Graph", roots: list[int], leaves: Mapping[Any, int]) -> list[int]:
         """Copies nodes of a graph, which may be this one, with some leaves replaced."""
         new: dict[int, int] = {}
@@ -130,31 +140,37 @@ class Graph:
         return [slopes.get(root, ZERO) for root in roots]
 
     def _chain(self, node: int, da: int, db: int = ZERO, dc: int = ZERO) -> int:
+        """A function that has levelled off passes on no slope, even an infinite one. So a curve
+        in log(dose) has derivatives at a dose of 0."""
         name, a, b, *_ = (*self.nodes[node], ZERO)
         plus, times, over, apply = self.plus, self.times, self.over, self.apply
+        scale = partial(apply, "scale")
         if name in ("add", "subtract"):
             return apply(name, da, db)
-        if name == "multiply":
-            return plus(times(da, b), times(a, db))
+        if name in ("multiply", "scale"):
+            return plus(apply(name, da, b), apply(name, a, db))
         if name == "divide":
-            return times(self.minus(da, times(node, db)), over(ONE, b))
+            return scale(self.minus(da, scale(node, db)), over(ONE, b))
         if name == "select":
             return apply("select", a, db, dc)
         if name == "power":  # at a base of zero, its logarithm and its inverse must not count
             logarithm = apply("select", apply("less", ZERO, a), apply("log", a), ZERO)
             by_base = times(b, apply("power", a, self.minus(b, ONE)))
-            return plus(times(by_base, da), times(times(node, logarithm), db))
+            return plus(scale(by_base, da), times(times(node, logarithm), db))
         half = self.constant(0.5)
         rates: dict[str, Callable[[], int]] = {
             "exp": lambda: node,
             "log": lambda: over(ONE, a),
-            "sqrt": lambda: times(half, apply("power", a, self.constant(-0.5))),
+            "sqrt": lambda: over(half, node),
             "less": lambda: ZERO,
             "sin": lambda: apply("cos", a),
             "cos": lambda: self.minus(ZERO, apply("sin", a)),
             "pnorm": lambda: self.normal_density(a),
+            "log1p": lambda: over(ONE, plus(ONE, a)),
+            "expm1": lambda: apply("exp", a),
+            "lgamma": lambda: apply("digamma", a),
         }
-        return times(rates[name](), da)
+        return scale(rates[name](), da)
 
     def normal_density(self, a: int) -> int:
         bell = self.apply("exp", self.times(self.constant(-0.5), self.times(a, a)))

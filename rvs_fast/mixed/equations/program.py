@@ -1,15 +1,18 @@
 """Writes a system, with its derivatives, as the lists that src/rvs_fast/curves/machine.pxi runs."""
 
+import math
+from collections import Counter
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rvs_fast.mixed.equations.graph import ONE, OPERATIONS, ZERO, Graph
-from rvs_fast.mixed.equations.system import System
+from rvs_fast.mixed.equations.system import DOSING, System
+from rvs_fast.mixed.equations.timing import timing_of
 from rvs_fast.support.arrays import Floats
 
-CODES = {name: code for code, name in enumerate(OPERATIONS)}
+CODES = {name: code for code, name in enumerate([*OPERATIONS, "multiply_add"])}
 OBSERVED_FLOOR, HIDDEN_FLOOR = 1e-9, 1e-4  # the mean may take a state's logarithm
 MOVING = frozenset(["state", "time"])
 
@@ -23,39 +26,66 @@ class Program(NamedTuple):
     n_states: int
     blocks: int
     time: int
+    temper: int
+    guard_samples: int
     constants: Floats
     floors: Floats
     by_parameters: Any  # operations, by what they must be repeated for
     by_columns: Any
     to_rates: Any
     to_mean: Any
+    to_guards: Any
     mean: Any
     initial: Any
+    dosing: Any  # by state and property, each with its derivatives
     rates: Any
     jacobian: Any
     matrix: Any  # empty unless the equations are linear
+    guards: Any
 
 
 @lru_cache(32)
 def compile_system(
-    system: System, scales: tuple[float, ...], varying: tuple[int, ...], response: float
+    system: System, scales: tuple[float, ...], varying: tuple[int, ...], unit: float, written: bool
 ) -> Program:
-    """A parameter is its scale times its predictor, and the mean is divided by `response`.
+    """A parameter is its scale times its predictor, and the mean is divided by `unit`.
 
     A covariate that changes within a subject needs sensitivities of its own, so its coefficient is
     a further predictor, and itself a further column. `varying` gives the parameter of each.
+
+    If `written`, two more columns hold a row's response and the number of its written likelihood,
+    counted from 1. That takes the place of the mean, as a density in `unit`.
     """
     g, n, n_own = Graph(), len(system.states), len(system.columns)
     predictors = [g.leaf("predictor", k) for k in range(len(scales) + len(varying))]
-    columns = [g.leaf("column", k) for k in range(n_own + len(varying))]
+    columns = [g.leaf("column", k) for k in range(n_own + len(varying) + 2 * written)]
     totals = predictors[: len(scales)]
     for k, owner in enumerate(varying):
         term = g.times(predictors[len(scales) + k], columns[n_own + k])
         totals[owner] = g.plus(totals[owner], term)
     leaves = {("parameter", k): g.times(g.constant(s), totals[k]) for k, s in enumerate(scales)}
-    mean, *rest = g.copied(system.graph, [system.mean, *system.rates, *system.initial], leaves)
-    mean, rates, initial = g.times(mean, g.constant(1 / response)), rest[:n], rest[n:]
-    active = sorted(set(predictors) & set(g.needed(rest)))
+    leaves |= {("response", 0): columns[-2]} if written else {}
+
+    def copied(nodes: Any) -> list[int]:
+        return g.copied(system.graph, list(nodes), leaves)
+
+    terms = list(system.written.values()) * written
+    mean = g.times(copied([system.mean])[0], g.constant(1 / unit))
+    for k, term in enumerate(copied(terms)):
+        is_own = g.apply("less", g.constant(k + 0.5), columns[-1])
+        mean = g.apply("select", is_own, g.plus(term, g.constant(math.log(unit))), mean)
+    # A state that nothing reads stays at 0: it would only slow the solver, or never settle.
+    kept = system.graph.leaves(system.reached([system.mean, *terms]), "state")
+    rates, initial = (
+        copied(own[k] if k in kept else ZERO for k in range(n))
+        for own in (system.rates, system.initial)
+    )
+    dosing = copied(
+        system.dosing.get((kind, k), usual) if k in kept or kind != "F" else ZERO
+        for k in range(n)
+        for kind, usual in DOSING.items()
+    )
+    active = sorted(set(predictors) & set(g.needed(rates + initial + dosing)))
     states = [g.leaf("state", k) for k in range(n * (1 + len(active)))]
 
     def seeds(predictor: int) -> dict[int, int]:
@@ -65,28 +95,30 @@ def compile_system(
     def with_derivatives(roots: list[int], among: list[int]) -> list[int]:
         return [*roots, *(slope for own in among for slope in g.derivatives(roots, seeds(own)))]
 
-    by_state = [g.derivatives(rates, {state: ONE}) for state in states[:n]]
-    jacobian = [column[i] for i in range(n) for column in by_state]
-    inflow = g.copied(g, rates, {("state", k): ZERO for k in range(n)})
-    matrix = [entry for i in range(n) for entry in (*jacobian[i * n : i * n + n], inflow[i])]
+    matrix, timing = affine_form(g, rates), timing_of(g, rates)
     is_linear = not any(g.kinds[entry] & MOVING for entry in matrix)
+    by_block = with_derivatives(dosing, active)
     results = {
         "mean": with_derivatives([mean], predictors),
         "initial": with_derivatives(initial, active),
-        "rates": [] if is_linear else with_derivatives(rates, active),
-        "jacobian": [] if is_linear else jacobian,
+        "dosing": [node for k in range(len(dosing)) for node in by_block[k :: len(dosing)]],
+        "rates": rates if is_linear else with_derivatives(rates, active),
+        "jacobian": [] if is_linear else [e for k, e in enumerate(matrix) if k % (n + 1) < n],
         "matrix": with_derivatives(matrix, active) if is_linear else [],
+        "guards": timing.guards,
     }
-    needed = g.needed(node for nodes in results.values() for node in nodes)
+    outputs = [node for nodes in results.values() for node in nodes]
+    needed = g.needed(outputs)
     constants = [node for node in needed if not g.kinds[node]]
     steps = [node for node in needed if g.arguments(node)]
     layout = [*constants, *predictors, *columns, g.leaf("time"), *states, *steps]
     register = {node: k for k, node in enumerate(layout)}
+    uses = Counter([*outputs, *(k for node in steps for k in g.arguments(node))])
 
     def listed(nodes: list[int]) -> Any:
         rows = [
-            [CODES[g.nodes[k][0]], *(register[j] for j in (k, *g.arguments(k), k, k)[:4])]
-            for k in nodes
+            [CODES[name], *(register[j] for j in (k, *args, k, k)[:4])]
+            for k, (name, *args) in _fused(g, nodes, uses).items()
         ]
         return np.array(rows, np.int32).reshape(-1, 5)
 
@@ -100,11 +132,34 @@ def compile_system(
         n,
         1 + len(active),
         register[g.leaf("time")],
+        timing.temper,
+        timing.samples,
         np.array([g.value(node) for node in constants], float),
         np.where(np.isin(states[:n], g.needed([mean])), OBSERVED_FLOOR, HIDDEN_FLOOR),
         listed([k for k in steps if g.kinds[k] == {"predictor"}]),
         listed([k for k in steps if "column" in g.kinds[k] and not g.kinds[k] & MOVING]),
         moving(results["rates"] + results["jacobian"]),
         moving(results["mean"]),
+        moving(results["guards"]),
         *(np.array([register[node] for node in nodes], np.int32) for nodes in results.values()),
     )
+
+
+def affine_form(g: Graph, rates: list[int]) -> list[int]:
+    """For each rate in turn, its derivative in each state and then its value at states of 0."""
+    n = len(rates)
+    by_state = [g.derivatives(rates, {g.leaf("state", k): ONE}) for k in range(n)]
+    inflow = g.copied(g, rates, {("state", k): ZERO for k in range(n)})
+    return [column[i] for i in range(n) for column in (*by_state, inflow)]
+
+
+def _fused(g: Graph, nodes: list[int], uses: Counter[int]) -> dict[int, tuple[Any, ...]]:
+    """The nodes' operations, with each product that only a sum uses folded into it."""
+    found = {node: g.nodes[node] for node in nodes}
+    for node in nodes:
+        name, *args = g.nodes[node]
+        for product, other in (args, args[::-1]) if name == "add" else ():
+            if uses[product] == 1 and found.get(product, [""])[0] == "multiply":
+                found[node] = ("multiply_add", *found.pop(product)[1:], other)
+                break
+    return found

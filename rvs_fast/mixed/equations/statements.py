@@ -10,10 +10,14 @@ from rvs_fast.limits import MAX_MODEL_TEXT
 
 NAME = r"(`[^`]+`|[^\W\d][\w.]*)"
 LEFT_SIDES = (
-    ("rate", rf"d\s*\(\s*{NAME}\s*\)\s*/\s*dt"),
-    ("rate", rf"d\s*/\s*dt\s*\(\s*{NAME}\s*\)"),
-    ("rate", rf"d{NAME}\s*/\s*dt"),
+    ("equation", rf"d\s*\(\s*{NAME}\s*\)\s*/\s*dt"),
+    ("equation", rf"d\s*/\s*dt\s*\(\s*{NAME}\s*\)"),
+    ("equation", rf"d{NAME}\s*/\s*dt"),
     ("initial", rf"{NAME}\s*\(\s*0\s*\)"),
+    ("lag", rf"a?lag\s*\(\s*{NAME}\s*\)"),
+    ("F", rf"[Ff]\s*\(\s*{NAME}\s*\)"),
+    ("dur", rf"dur\s*\(\s*{NAME}\s*\)"),
+    ("rate", rf"rate\s*\(\s*{NAME}\s*\)"),
     ("definition", NAME),
 )
 TOKEN = re.compile(
@@ -25,7 +29,7 @@ SIGNS = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
 
 
 class Statement(NamedTuple):
-    kind: str  # "mean", "rate", "initial" or "definition"
+    kind: str  # one of LEFT_SIDES, or "expression"
     name: str
     text: str
     start: int  # of its right side, in the text
@@ -58,7 +62,7 @@ def read_statements(formula: str, equations: str) -> list[Statement]:
         raise InputError(f"the formula must read 'response ~ mean', not {formula!r}")
     if len(formula) + len(equations) > MAX_MODEL_TEXT:
         raise InputError(f"the model's text is longer than {MAX_MODEL_TEXT} characters")
-    found = [Statement("mean", "", formula, formula.index("~") + 1, "the formula")]
+    found = [Statement("expression", "", formula, formula.index("~") + 1, "the formula")]
     for number, text in _lines(equations):
         place = f"line {number} of the equations"
         for kind, pattern in LEFT_SIDES:
@@ -66,9 +70,18 @@ def read_statements(formula: str, equations: str) -> list[Statement]:
                 found.append(Statement(kind, match[1].strip("`"), text, match.end(), place))
                 break
         else:
-            wanted = "write 'name = ...', 'd(state)/dt = ...' or 'state(0) = ...'"
+            wanted = (
+                "write 'name = ...', 'd(state)/dt = ...' or 'state(0) = ...'; or for a state's "
+                "doses lag(state), F(state), dur(state) or rate(state)"
+            )
             raise Statement("", "", text, 0, place).error(wanted)
     return found
+
+
+def expression(text: str, place: str, label: str = "") -> Statement:
+    if not isinstance(text, str) or len(text) > MAX_MODEL_TEXT:
+        raise InputError(f"{place} must be text of at most {MAX_MODEL_TEXT} characters")
+    return Statement("expression", label, text, 0, place)
 
 
 def _lines(equations: str) -> Iterator[tuple[int, str]]:

@@ -2,17 +2,33 @@
 
 import ast
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rvs_fast.data.columns.names import find_column
 from rvs_fast.errors import InputError, unknown
 from rvs_fast.limits import MAX_STATES
 from rvs_fast.mixed.equations.functions import FUNCTIONS, OPERATORS
-from rvs_fast.mixed.equations.graph import ZERO, Graph
-from rvs_fast.mixed.equations.statements import Statement, read_statements
+from rvs_fast.mixed.equations.graph import ONE, ZERO, Graph
+from rvs_fast.mixed.equations.statements import LEFT_SIDES, Statement, expression, read_statements
+
+DOSING = {"lag": ZERO, "F": ONE, "dur": ZERO, "rate": ZERO}  # defaults, in the kernel's order
+LINKS = {"exp": "exp", "expit": "expit", "plogis": "expit"}
+
+
+class ModelText(NamedTuple):
+    """All that a model's graph is made from."""
+
+    formula: str
+    equations: str
+    parameters: tuple[str, ...]
+    time: str | None
+    names: tuple[str, ...]  # of the data's columns
+    written: tuple[tuple[str, str], ...] = ()  # log-likelihoods, by group; "" is every row
+    response: str | None = None  # the column that those read as each row's own result
 
 
 class Column(NamedTuple):
@@ -22,15 +38,40 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A model's text as a graph, whose leaves are "parameter", "column", "state" and "time"."""
+    """A model's text as a graph. Its leaves are "parameter", "column", "state", "time" and
+    "response"."""
 
     graph: Graph
-    parameters: tuple[str, ...]
+    text: ModelText
     states: tuple[str, ...]
     columns: tuple[Column, ...]
     mean: int
     rates: list[int]
     initial: list[int]
+    dosing: dict[tuple[str, int], int]  # by property and state, where the text gives one
+    written: dict[str, int]
+    links: dict[int, str]  # for some parameters, the function that gives their natural scale
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.text.parameters
+
+    def reached(self, roots: Iterable[int]) -> list[int]:
+        """These, and the equations and doses of every state that they depend on."""
+        roots, states = list(roots), set[int]()
+        while new := self.graph.leaves(roots, "state") - states:
+            roots += [own[k] for k in new for own in (self.rates, self.initial)]
+            roots += [node for (_, k), node in self.dosing.items() if k in new]
+            states |= new
+        return roots
+
+    def column_names(self, roots: Iterable[int]) -> set[str]:
+        return {self.columns[k].name for k in self.graph.leaves(roots, "column")}
+
+    @property
+    def written_columns(self) -> set[str]:
+        """Columns that a written likelihood reads, and the mean does not."""
+        return {own.name for own in self.columns} - self.column_names(self.reached([self.mean]))
 
     def on_log_scale(self) -> set[int]:
         """Parameters that are added to an exponent, for which a change of 1 is moderate."""
@@ -44,86 +85,105 @@ class System:
         found |= {k[2] for k in graph.nodes if k[0] == "power" and not graph.kinds[k[1]]}
         return {graph.nodes[node][1] for node in found if graph.nodes[node][0] == "parameter"}
 
-    def switches(self) -> list[tuple[Any, ...]]:
-        """The constants and columns with which the equations compare the time."""
-        keys = self.graph.nodes
-        compared = [
-            keys[node][1:] for node in self.graph.needed(self.rates) if keys[node][0] == "less"
-        ]
-        sides = {
-            keys[k] for pair in compared if ("time", 0) in (keys[j] for j in pair) for k in pair
-        }
-        return sorted(key for key in sides if key[0] in ("constant", "column"))
-
 
 @lru_cache(32)
-def read_system(
-    formula: str,
-    equations: str,
-    parameters: tuple[str, ...],
-    time: str | None,
-    names: tuple[str, ...],
-) -> System:
+def read_system(text: ModelText) -> System:
+    with _shallow():
+        return _Reader(text).system()
+
+
+def read_quantity(text: ModelText, name: str, quantity: str) -> System:
+    """A system with no states, whose mean is a function of the model's parameters."""
+    reader, own = _Reader(text), expression(quantity, f"the quantity {name!r}")
+    with _shallow():
+        mean = reader.read(own)
+    if reader.graph.kinds[mean] & {"state", "response"}:
+        raise own.error("a derived quantity cannot depend on the states or the response")
+    return System(reader.graph, text, (), tuple(reader.columns), mean, [], [], {}, {}, {})
+
+
+@contextmanager
+def _shallow() -> Iterator[None]:
     try:
-        return _Reader(read_statements(formula, equations), parameters, time, names).system()
+        yield
     except RecursionError:
         raise InputError("the model is nested too deeply; break it into definitions") from None
 
 
 class _Reader:
-    def __init__(
-        self,
-        statements: list[Statement],
-        parameters: tuple[str, ...],
-        time: str | None,
-        names: Sequence[str],
-    ) -> None:
-        self.graph, self.parameters, self.time, self.names = Graph(), parameters, time, names
-        self.mean, self.columns, self.open = statements[0], list[Column](), set[str]()
-        self.said: dict[str, dict[str, Statement]] = {"rate": {}, "initial": {}, "definition": {}}
-        for own in statements[1:]:
-            rivals = ["initial"] if own.kind == "initial" else ["rate", "definition"]
-            if own.name in parameters or any(own.name in self.said[kind] for kind in rivals):
+    def __init__(self, text: ModelText) -> None:
+        self.graph, self.text, self.time, self.names = Graph(), text, text.time, text.names
+        self.mean, *statements = read_statements(text.formula, text.equations)
+        self.columns, self.open, self.links = list[Column](), set[str](), dict[int, str]()
+        self.said: dict[str, dict[str, Statement]] = {kind: {} for kind, _ in LEFT_SIDES}
+        for own in statements:
+            rivals = ["equation", "definition"]
+            rivals = rivals if own.kind in rivals else [own.kind]
+            if own.name in text.parameters or any(own.name in self.said[kind] for kind in rivals):
                 raise own.error(f"{own.name} already has a meaning")
             self.said[own.kind][own.name] = own
-        self.meanings = {name: self.graph.leaf("parameter", k) for k, name in enumerate(parameters)}
-        for k, (name, own) in enumerate(self.said["rate"].items()):
+        self.meanings = {
+            name: self.graph.leaf("parameter", k) for k, name in enumerate(text.parameters)
+        }
+        for k, (name, own) in enumerate(self.said["equation"].items()):
             if k >= MAX_STATES:
                 raise own.error(f"there are more than {MAX_STATES} states")
-            if time is None:
+            if text.time is None:
                 raise own.error("differential equations need time=, the column of times")
             self.meanings[name] = self.graph.leaf("state", k)
         self.jumps: dict[int, Statement] = {}  # conditions that move with the parameters
 
     def system(self) -> System:
-        graph, states = self.graph, tuple(self.said["rate"])
-        mean, rates = self.read(self.mean), list(map(self.read, self.said["rate"].values()))
-        initial = [ZERO] * len(states)
-        for name, own in self.said["initial"].items():
-            if name not in states:
-                raise own.error(f"{name} has no equation d({name})/dt")
-            initial[states.index(name)] = value = self.read(own)
-            if graph.kinds[value] & {"state", "time"}:
-                raise own.error("a starting value cannot depend on the states or the time")
+        graph, states = self.graph, tuple(self.said["equation"])
+        mean, rates = self.read(self.mean), list(map(self.read, self.said["equation"].values()))
+        given = self._of_states("initial", "a starting value")
+        initial = [given.get(k, ZERO) for k in range(len(states))]
+        dosing = {
+            (kind, k): node
+            for kind in DOSING
+            for k, node in self._of_states(kind, f"{kind}()").items()
+        }
+        written = {
+            label: self.read(expression(text, "loglike" + f"[{label!r}]" * bool(label)))
+            for label, text in self.text.written
+        }
         for node in set(graph.needed(rates)) & set(self.jumps):
             raise self.jumps[node].error(
-                "a rate cannot jump at a time that depends on states or parameters; use min, max "
-                "or a smooth function such as expit"
+                "a rate cannot jump at a time that depends on states or parameters; use lag() for "
+                "a dose, or min, max or a smooth function such as expit"
             )
-        columns, used = tuple(self.columns), self._reached(mean, rates, initial)
+        columns, links = tuple(self.columns), dict(self.links)
+        found = System(
+            graph, self.text, states, columns, mean, rates, initial, dosing, written, links
+        )
         for name in self.said["definition"]:  # an unused one may hide a slip too
             self.meaning(name, self.mean, 0)
-        for name in self.parameters:
-            if self.meanings[name] not in used:
-                raise InputError(f"the parameter {name}, in start, is never used by the mean")
-        return System(graph, self.parameters, states, columns, mean, rates, initial)
+        if graph.leaves([mean, *rates, *initial, *dosing.values()], "response"):
+            raise InputError(f"only loglike can use the response, {self.text.response}")
+        used = graph.leaves(found.reached([mean, *written.values()]), "parameter")
+        for k, name in enumerate(self.text.parameters):
+            if k not in used:
+                users = "the mean" + " or by loglike" * bool(written)
+                raise InputError(f"the parameter {name}, in start, is never used by {users}")
+        return found
 
-    def _reached(self, mean: int, rates: list[int], initial: list[int]) -> list[int]:
-        used = [mean]
-        for _ in range(len(rates) + 1):
-            keys = [self.graph.nodes[node] for node in self.graph.needed(used)]
-            used += [own[key[1]] for key in keys if key[0] == "state" for own in (rates, initial)]
-        return self.graph.needed(used)
+    def _of_states(self, kind: str, noun: str) -> dict[int, int]:
+        states, found = list(self.said["equation"]), {}
+        for name, own in self.said[kind].items():
+            if name not in states:
+                raise own.error(f"{name} has no equation d({name})/dt")
+            found[states.index(name)] = value = self.read(own)
+            if self.graph.kinds[value] & {"state", "time"}:
+                raise own.error(f"{noun} cannot depend on the states or the time")
+        return found
+
+    def _note_link(self, link: str, argument: int) -> None:
+        """Notes the parameters that are terms of a link's argument."""
+        key = self.graph.nodes[argument]
+        if key[0] == "parameter":
+            self.links.setdefault(key[1], link)
+        for term in key[1:] if key[0] == "add" else key[1:2] if key[0] == "subtract" else ():
+            self._note_link(link, term)
 
     def meaning(self, name: str, statement: Statement, at: int) -> int:
         if name in self.meanings:
@@ -137,6 +197,8 @@ class _Reader:
         column = find_column(name, self.names)
         if self.time and (column == self.time or (column is None and name in ("t", "time"))):
             return self.graph.leaf("time")
+        if column is not None and column == self.text.response:
+            return self.graph.leaf("response")
         if column is None and name == "pi":
             return self.graph.constant(math.pi)
         if column is None:
@@ -195,7 +257,10 @@ class _Reader:
                         raise statement.error(
                             f"{name} takes {count} argument{'s' * (count > 1)}", at
                         )
-                    return rule(graph, *map(build, node.args))
+                    args = list(map(build, node.args))
+                    if name in LINKS:
+                        self._note_link(LINKS[name], args[0])
+                    return rule(graph, *args)
             raise statement.error("only numbers, names, arithmetic and functions are allowed")
 
         return build(tree)

@@ -14,6 +14,7 @@ from rvs_fast.mixed.structures.base import DEGREES, VARIANCE, Units
 from rvs_fast.support.arrays import Floats, Integers
 
 ERRORS = {"additive": (0,), "proportional": (1,), "combined": (0, 1)}  # the slots that each fills
+WRITTEN = "written"  # in place of an error, for a group whose likelihood is written out
 NAMES = ("var(residual)", "var(proportional)", "df(residual)")
 FIRST_VALUES = (1.0, 0.1, 6.0)
 
@@ -29,7 +30,9 @@ class Errors(FamilyParts):
     @cached_property
     def slots(self) -> list[tuple[int, Any]]:
         """Each parameter's slot and group."""
-        own = [(slot, group) for group, kind in enumerate(self.kinds) for slot in ERRORS[kind]]
+        own = [
+            (slot, group) for group, kind in enumerate(self.kinds) for slot in ERRORS.get(kind, ())
+        ]
         return [*own, *[(2, slice(None))] * self.heavy]
 
     @cached_property
@@ -69,13 +72,14 @@ class Continuous(Family):
         return LINK_CODES["student" if self.errors.heavy else "probit"]
 
     @property
-    def parts(self) -> Errors:
-        return self.errors
+    def parts(self) -> Errors | None:
+        return self.errors if self.errors.slots else None
 
     def places(self, rows: Rows) -> Integers:
         places = np.full((len(self.errors.kinds), SLOTS), -1)
         for place, (slot, group) in enumerate(self.errors.slots):
             places[group, slot] = place
+        places[np.equal(self.errors.kinds, WRITTEN)] = -1
         return places[rows.groups]
 
     def table(self, own: Floats) -> Floats:

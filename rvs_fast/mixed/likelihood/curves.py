@@ -40,48 +40,65 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True)
 class NonlinearMean:
-    """A nonlinear mean. A row's extra columns are its time, if there is one, and the system's."""
+    """A nonlinear mean. A row's extra columns are its time, if there is one; the system's; and its
+    occasion, if some effects are drawn anew for each."""
 
     system: System
-    text: tuple[str, str]
     start: tuple[float, ...]
     scales: tuple[float, ...]  # a moderate change in each parameter
     fixed_owners: tuple[int, ...]  # each effect's parameter
     random_owners: tuple[int, ...]
-    is_timed: bool
+    holds_next: bool = False
+    occasions: tuple[str, ...] = ()
+    n_recurring: int = 0  # the last random effects, which each occasion has
+    written: tuple[int, ...] = ()  # each residual group's written likelihood from 1, or else 0
+
+    @property
+    def is_timed(self) -> bool:
+        return self.system.text.time is not None
+
+    @property
+    def copies(self) -> tuple[Integers, Integers]:
+        """For each dimension of a subject's integral: its random effect, and its occasion or -1."""
+        q, count = len(self.random_owners) - self.n_recurring, len(self.occasions)
+        effects = np.append(np.arange(q), np.tile(np.arange(q, q + self.n_recurring), count))
+        return effects, np.append(np.full(q, -1), np.repeat(np.arange(count), self.n_recurring))
 
     def curves(
-        self, rows: Rows, starts: Integers, turn: Floats, spread: Floats, unit: float
+        self, rows: Rows, starts: Integers, turn: Floats, spread: Floats, unit: float, written: bool
     ) -> Curves:
         count, records, scales = len(rows.subject), rows.records, np.array(self.scales)
         extra, fixed, subject = rows.extra, rows.fixed, rows.subject
         extra = np.empty((count, 0)) if extra is None else extra
+        places, owners = np.arange(count), np.array(self.fixed_owners)
         if records is not None:
             extra, fixed = np.vstack([extra, records.extra]), np.vstack([fixed, records.fixed])
-        owners = np.array(self.fixed_owners)
-        fixed = fixed @ turn / scales[owners]
-        places = np.arange(count)
-        if records is not None:
             places = np.append(places, count + records.source[records.source >= 0])
             subject = np.append(subject, records.subject[records.source >= 0])
+        fixed = fixed @ turn / scales[owners]
         varies = (np.abs(fixed[places] - fixed[starts[subject]]) > 1e-13).any(axis=0)
-        program = compile_system(self.system, self.scales, tuple(owners[varies].tolist()), unit)
+        effects, occasion = self.copies
+        random_owners, recurs = np.array(self.random_owners, np.int64)[effects], occasion >= 0
+        loadings = spread.diagonal()[effects] / scales[random_owners]
+        varying = (*owners[varies].tolist(), *random_owners[recurs].tolist())
         owners[varies] = len(scales) + np.arange(varies.sum())
-        events = merge_events(
-            rows.subject,
-            extra[:count, 0] if self.is_timed else np.zeros(count),
-            np.hstack([extra[:, self.is_timed :], fixed[:, varies]]),
-            records,
-            self.system.switches(),
-        )
+        random_owners[recurs] = len(scales) + np.arange(varies.sum(), len(varying))
+        columns = [extra[:, self.is_timed :][:, : len(self.system.columns)], fixed[:, varies]]
+        columns += [extra[:, -1:] == occasion[recurs]] if recurs.any() else []
+        if written := written and bool(self.written):
+            own = np.array(self.written)[rows.groups]
+            own = np.column_stack([np.where(own, rows.lower, 0), own])
+            columns.append(np.pad(own, [(0, len(extra) - count), (0, 0)]))
+        time = extra[:count, 0] if self.is_timed else np.zeros(count)
+        period = 0 if rows.period is None else rows.period
         return Curves(
             starts,
             np.where(varies, 1.0, fixed[:count]),
-            np.tile(spread.diagonal() / scales[list(self.random_owners)], (count, 1)),
+            np.tile(loadings, (count, 1)),
             np.zeros(count),
-            np.array([*owners, *self.random_owners], np.int64),
-            program,
-            events,
+            np.append(owners, random_owners),
+            compile_system(self.system, self.scales, varying, unit, written),
+            merge_events(rows.subject, period, time, np.hstack(columns), records, self.holds_next),
         )
 
 
@@ -90,25 +107,20 @@ class Response:
     family: Family
     nonlinear: NonlinearMean | None = None  # None where the mean is linear on the link's scale
 
-    def contains(self, other: "Response") -> bool:
-        """Whether the other may be this with some parameters fixed."""
-        own, theirs = (
-            (
-                r.family.kernel,
-                r.family.link,
-                r.nonlinear and "".join("".join(r.nonlinear.text).split()),
-            )
-            for r in (self, other)
-        )
-        return own == theirs and self.family.code == other.family.code
+    def copies(self, n_random: int) -> tuple[Integers, Integers]:
+        """As `NonlinearMean.copies`, for any model."""
+        own = self.nonlinear
+        return own.copies if own else (np.arange(n_random), np.full(n_random, -1))
 
-    def curves(self, rows: Rows, turn: Floats, spread: Floats, unit: float = 1.0) -> Curves:
+    def curves(
+        self, rows: Rows, turn: Floats, spread: Floats, unit: float = 1.0, written: bool = False
+    ) -> Curves:
         """Builds the curves for rows sorted by subject, with none missing. The kernel's fixed
         and random effects become natural ones through `turn` and `spread`, and its means are in
-        this `unit`."""
+        this `unit`. If `written`, a written likelihood takes the place of its rows' mean."""
         starts = np.append(0, np.cumsum(np.bincount(rows.subject)))
         if self.nonlinear:
-            return self.nonlinear.curves(rows, starts, unit * turn, unit * spread, unit)
+            return self.nonlinear.curves(rows, starts, unit * turn, unit * spread, unit, written)
         offset = np.zeros(len(rows.subject)) if rows.offset is None else rows.offset / unit
         owners = np.zeros(len(turn) + len(spread) + 1, np.int64)
         return Curves(starts, rows.fixed @ turn, rows.random @ spread, offset, owners)

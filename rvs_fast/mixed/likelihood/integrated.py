@@ -46,7 +46,7 @@ def bind(sample: Sample, response: Response) -> Bound:
     return Bound(
         sample,
         response,
-        response.curves(rows, scaling.fixed, scaling.units.random, unit),
+        response.curves(rows, scaling.fixed, scaling.units.random, unit, written=True),
         rows.lower / unit,
         rows.upper / unit,
         np.ascontiguousarray(family.trials(rows)),
@@ -69,14 +69,27 @@ class IntegratedEvaluator(Evaluator):
     @cached_property
     def kernel(self) -> Any:
         bound, module = self.bound, self.module()
-        entries = self.subjects.layout.effects.factored.entries
+        nonlinear = bound.response.nonlinear
         return module.Subjects(
             module.Curves(*bound.curves),
             *(bound.response.family.kernel, bound.response.family.code),
             *(bound.lower, bound.upper, bound.trials, bound.places, self.size),
-            *(entries if self.n_random else entries[:0], bound.seeds, self.plans, self.memory),
+            *(self._entries(), bound.seeds, self.plans, self.memory),
             latent_rules(self.n_random, self.lanes),
+            bool(nonlinear and nonlinear.written),
         )
+
+    def _entries(self) -> Integers:
+        """The row, the column and the parameter of each entry of the effects' covariance."""
+        layout = self.subjects.layout
+        factored, (effects, occasion) = (
+            layout.effects.factored,
+            self.bound.response.copies(layout.n_random),
+        )
+        places = factored.matrix(1 + np.arange(len(factored.rows)))[np.ix_(effects, effects)]
+        places = np.tril(places * (occasion == occasion[:, None]))[: self.n_random]
+        own = layout.n_fixed + places[places > 0] - 1
+        return np.column_stack([*np.nonzero(places), own]).astype(np.int64, order="C")
 
     def _table(self, params: Floats) -> Floats:
         return self.bound.response.family.table(params[self.subjects.layout.places[0].stop :])
@@ -101,7 +114,7 @@ class IntegratedObjective(ModelObjective):
 
 
 def _has_solver(bound: Bound) -> bool:
-    return bound.curves.program is not None and len(bound.curves.program.rates) > 0
+    return bound.curves.program is not None and len(bound.curves.program.jacobian) > 0
 
 
 def _evaluator(bound: Bound, threads: int, scale: float, draws: Any, alone: bool) -> Evaluator:

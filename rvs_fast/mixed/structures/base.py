@@ -50,6 +50,7 @@ class Matrix(NamedTuple):
     title: str
     labels: tuple[str, ...]
     values: Floats
+    blocks: tuple[int, ...] = ()  # each label's; no covariance is estimated between two blocks
 
 
 class Table(NamedTuple):

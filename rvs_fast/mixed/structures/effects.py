@@ -140,7 +140,12 @@ class Effects(base.Structure):
             own = [k for k in range(len(self.names)) if not level or self.levels[k] == level]
             title = "Random effects" + f" of {level}" * bool(level)
             found.append(
-                base.Matrix(title, tuple(self.names[k] for k in own), cov[np.ix_(own, own)])
+                base.Matrix(
+                    title,
+                    tuple(self.names[k] for k in own),
+                    cov[np.ix_(own, own)],
+                    tuple(self.blocks[k] for k in own),
+                )
             )
         return found
 

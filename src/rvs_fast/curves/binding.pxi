@@ -38,16 +38,20 @@ cdef class Curves:
             program.n_registers, len(program.constants), program.n_columns, doubles(program.constants),
             operations_of(program.by_parameters), operations_of(program.by_columns),
             operations_of(program.to_mean), places_of(program.mean), places_of(program.initial),
-            places_of(program.matrix),
+            places_of(program.matrix), places_of(program.dosing),
             Equations(
                 program.n_states, program.blocks, program.time, operations_of(program.to_rates),
                 places_of(program.rates), places_of(program.jacobian), doubles(program.floors),
+                program.temper,
+            ),
+            Guards(
+                len(program.guards), program.guard_samples, operations_of(program.to_guards),
+                places_of(program.guards), program.time,
             ),
         )
         design.events = Events(
-            integers(events.starts), doubles(events.time), integers(events.row),
-            integers(events.source), integers(events.state), doubles(events.amount),
-            doubles(events.rate), doubles(events.columns),
+            integers(events.starts), integers(events.codes.ravel()), doubles(events.numbers.ravel()),
+            doubles(events.columns), doubles(events.lengths), events.room,
         )
 
     def means(

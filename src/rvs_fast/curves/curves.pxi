@@ -3,30 +3,27 @@
 # The fixed and random effects add up to predictors. With no program there is one, which is the
 # mean. With a program they are the model's parameters, which hold for all of a subject's rows.
 
-cdef struct Program:
-    Py_ssize_t n_registers  # the constants, the predictors, the columns, the time, the states, ...
-    Py_ssize_t n_constants
-    Py_ssize_t n_columns
-    const double* constants
-    Operations by_parameters
-    Operations by_columns
-    Operations to_mean
-    const int32_t* mean  # registers of results
-    const int32_t* initial
-    const int32_t* matrix  # NULL unless the equations are linear
-    Equations equations
+cdef extern from *:
+    """
+    #define NUDGE 1e-5
+    """
+    # Of a predictor, for second derivatives. The nodes share their steps, so differences are smooth.
+    const double NUDGE
+
+cdef enum:
+    ROW, OWN, DURING, STATE, RESETS, STEADY_STATE, CODES  # an event's integers
+cdef enum:
+    TIME, AMOUNT, GIVEN_RATE, GIVEN_DURATION, INTERVAL, NUMBERS
 
 
 cdef struct Events:
-    # A subject's records in the order of time.
+    # rvs_fast/mixed/equations/events.py explains them.
     const int64_t* starts
-    const double* time
-    const int64_t* row  # negative unless it is an observation
-    const int64_t* source  # its row of `columns`, which holds until the next event
-    const int64_t* state
-    const double* amount
-    const double* rate  # the change in that state's inflow
+    const int64_t* codes
+    const double* numbers
     const double* columns
+    const double* lengths
+    Py_ssize_t room
 
 
 cdef struct Design:
@@ -49,12 +46,10 @@ cdef struct Curve:
     Py_ssize_t width  # of a row of `means`: the mean, and with a program its derivatives
     double* base  # the fixed part of the predictors
     vec* means
-    Machine machine
-    Solver solver
-    vec* matrix
-    vec* flow  # for each vector
-    vec* spare
-    double flow_span  # that `flow` is for
+    Course course
+    Py_ssize_t loaded  # the row of columns that the machine holds
+    Py_ssize_t first_nudged  # unless negative, the predictor that node 1 nudges; node 2 the next
+    vec* room  # for steady states
 
 
 cdef bint open_curve(
@@ -68,11 +63,9 @@ cdef bint open_curve(
     out.base = take_zeros(work, max(out.count, design.n_predictors))
     out.means = <vec*>take(work, out.count * out.width * BLOCK)
     if design.has_program:
-        out.machine.registers = <vec*>take(work, design.program.n_registers * BLOCK)
-        open_solver(work, equations, &out.machine, &out.solver)
-        j = equations.blocks * equations.n * (equations.n + 1) * (design.program.matrix != NULL)
-        out.matrix, out.spare = <vec*>take(work, j * LANES), <vec*>take(work, j * LANES)
-        out.flow = <vec*>take(work, j * BLOCK)
+        open_course(work, &design.program, design.events.room, &out.course)
+        out.course.length, out.first_nudged = design.events.lengths[subject], -1
+        out.room = <vec*>take(work, 3 * equations.n * equations.blocks * BLOCK)
     if work.exhausted:
         return False
     if design.has_program:
@@ -86,66 +79,73 @@ cdef bint open_curve(
     return True
 
 
-cdef void follow_exactly(Curve* curve, double span) noexcept nogil:
-    cdef Program* program = &curve.design.program
-    cdef Py_ssize_t i, v, n = program.equations.n, blocks = program.equations.blocks
-    cdef Py_ssize_t size = blocks * n * (n + 1), vectors = curve.machine.vectors
-    for v in range(vectors):
-        if span != curve.flow_span:
-            for i in range(size):
-                curve.matrix[i] = register_of(&curve.machine, program.matrix[i])[v]
-            for i in range(n):
-                curve.matrix[i * (n + 1) + n] = curve.matrix[i * (n + 1) + n] + curve.solver.inflow[i]
-            exponentiate(curve.matrix, span, n, blocks, curve.flow + v * size, curve.spare)
-        carry_over(curve.flow + v * size, n, blocks, curve.solver.state + v, vectors, curve.spare)
-    curve.flow_span = span
-
-
 cdef void load_columns(Curve* curve, Py_ssize_t source) noexcept nogil:
     cdef Program* program = &curve.design.program
+    cdef Machine* machine = &curve.course.machine
     cdef Py_ssize_t k, first = program.n_constants + curve.design.n_predictors
     cdef const double* values = curve.design.events.columns + source * program.n_columns
+    if source == curve.loaded:
+        return
     for k in range(program.n_columns):
-        fill(register_of(&curve.machine, first + k), curve.machine.vectors, values[k])
-    run(&curve.machine, &program.by_columns)
-    curve.flow_span = NAN
+        fill(register_of(machine, first + k), machine.vectors, values[k])
+    run(machine, &program.by_columns)
+    curve.loaded = source
+    forget_flow(&curve.course)
+
+
+cdef void restart(Course* course, double time) noexcept nogil:
+    cdef Equations* equations = &course.program.equations
+    cdef Solver* solver = &course.solver
+    gather(&course.machine, course.program.initial, equations.n * equations.blocks, solver.state)
+    fill(solver.peak, equations.n * course.machine.vectors, 0)
+    fill(course.now, course.machine.vectors, time)
+    stop_inflow(course)
+    course.n_changes = course.n_frozen = 0
+    solver.step, solver.stiff, course.is_fresh = INFINITY, False, True
+
+
+cdef bint give_dose(
+    Workspace* work, Curve* curve, const int64_t* codes, const double* numbers
+) noexcept nogil:
+    cdef Course* course = &curve.course
+    cdef Dose dose = Dose(
+        codes[STATE], numbers[AMOUNT], numbers[GIVEN_RATE], numbers[GIVEN_DURATION], numbers[INTERVAL]
+    )
+    if codes[STEADY_STATE] == 1 and not add_steady_state(work, course, &dose, curve.room):
+        return False
+    if codes[STEADY_STATE] == 2 and not superpose(work, course, &dose, curve.room):
+        return False
+    return dose.amount == 0 or schedule(course, &dose, INFINITY) >= 0
 
 
 cdef bint follow_events(Workspace* work, Curve* curve) noexcept nogil:
     cdef Program* program = &curve.design.program
     cdef Events* events = &curve.design.events
-    cdef Machine* machine = &curve.machine
-    cdef Solver* solver = &curve.solver
-    cdef Py_ssize_t event, v, state, first = events.starts[curve.subject], w = machine.vectors
-    cdef Py_ssize_t n = program.equations.n, size = n * program.equations.blocks
-    cdef double time = min(events.time[first], 0)
-    load_columns(curve, events.source[first])
-    gather(machine, program.initial, size, solver.state)
-    fill(solver.peak, n * w, 0)
-    memset(solver.inflow, 0, n * sizeof(double))
-    solver.step, solver.stiff = INFINITY, False
+    cdef Course* course = &curve.course
+    cdef Machine* machine = &course.machine
+    cdef Py_ssize_t event, at, first = events.starts[curve.subject], w = machine.vectors
+    cdef const int64_t* codes
+    cdef double time
+    curve.loaded = -1
+    load_columns(curve, events.codes[first * CODES + OWN])
+    restart(course, min(events.numbers[first * NUMBERS + TIME], 0))
     for event in range(first, events.starts[curve.subject + 1]):
-        if n and events.time[event] > time:
-            if program.matrix != NULL:
-                follow_exactly(curve, events.time[event] - time)
-            elif not advance(work, solver, time, events.time[event]):
+        codes, time = events.codes + event * CODES, events.numbers[event * NUMBERS + TIME]
+        if program.equations.n and time > lane(course.now[0], 0) and not codes[RESETS]:
+            load_columns(curve, codes[DURING])
+            if not travel(work, course, time):
                 return False
-        time, state = events.time[event], events.state[event]
-        if event > first and events.source[event] != events.source[event - 1]:
-            load_columns(curve, events.source[event])
-        for v in range(w if events.amount[event] else 0):
-            solver.state[state * w + v] = solver.state[state * w + v] + events.amount[event]
-        if events.rate[event]:
-            solver.inflow[state] += events.rate[event]
-            if fabs(solver.inflow[state]) < 1e-12 * fabs(events.rate[event]):
-                solver.inflow[state] = 0
-            curve.flow_span = NAN
-        if events.row[event] >= 0:
+        load_columns(curve, codes[OWN])
+        if codes[RESETS]:
+            restart(course, time)
+        if codes[STATE] >= 0 and not give_dose(work, curve, codes, events.numbers + event * NUMBERS):
+            return False
+        if codes[ROW] >= 0:
             fill(register_of(machine, program.equations.time), w, time)
-            copy(register_of(machine, program.equations.time + 1), solver.state, size * w)
+            copy(register_of(machine, program.equations.time + 1), course.solver.state, state_size(course))
             run(machine, &program.to_mean)
-            v = (events.row[event] - curve.first) * curve.width * w
-            gather(machine, program.mean, curve.width, curve.means + v)
+            at = (codes[ROW] - curve.first) * curve.width * w
+            gather(machine, program.mean, curve.width, curve.means + at)
     return True
 
 
@@ -156,7 +156,8 @@ cdef bint find_means(Workspace* work, Curve* curve, const vec* effects, Py_ssize
     cdef Py_ssize_t j, k, v, q = design.n_random
     cdef const double* loading = design.random + curve.first * q
     cdef vec* own
-    curve.machine.vectors = w
+    cdef Machine* machine = &curve.course.machine
+    machine.vectors = w
     if not design.has_program:
         for j in range(curve.count):
             own = curve.means + j * w
@@ -166,12 +167,16 @@ cdef bint find_means(Workspace* work, Curve* curve, const vec* effects, Py_ssize
                     own[v] = own[v] + loading[j * q + k] * effects[k * w + v]
         return True
     for k in range(program.n_constants):
-        fill(register_of(&curve.machine, k), w, program.constants[k])
+        fill(register_of(machine, k), w, program.constants[k])
     for k in range(design.n_predictors):
-        fill(register_of(&curve.machine, program.n_constants + k), w, curve.base[k])
+        fill(register_of(machine, program.n_constants + k), w, curve.base[k])
     for k in range(q):
-        own = register_of(&curve.machine, program.n_constants + design.owners[design.n_fixed + k])
+        own = register_of(machine, program.n_constants + design.owners[design.n_fixed + k])
         for v in range(w):
             own[v] = own[v] + loading[k] * effects[k * w + v]
-    run(&curve.machine, &program.by_parameters)
+    if curve.first_nudged >= 0:
+        for k in range(min(design.n_predictors - curve.first_nudged, w * LANES - 1)):
+            own = register_of(machine, program.n_constants + curve.first_nudged + k)
+            (<double*>own)[k + 1] += NUDGE
+    run(machine, &program.by_parameters)
     return follow_events(work, curve)

@@ -1,4 +1,4 @@
-# Takes x' = A x + c and a span of time; gives the matrix that carries x over it, and its derivatives.
+# Takes x' = A x + c; gives the matrix that carries x over a unit of time, and its derivatives.
 #
 # A matrix is [A, c], n by n + 1, and its derivatives follow it in blocks. Scaling and squaring has
 # no trouble with equal rates or with stiffness.
@@ -28,7 +28,7 @@ cdef inline void multiply_add(
 
 
 cdef inline void exponentiate_sized(
-    const vec* matrix, double span, Py_ssize_t n, Py_ssize_t blocks, vec* out, vec* spare
+    const vec* matrix, Py_ssize_t n, Py_ssize_t blocks, vec* out, vec* spare
 ) noexcept nogil:
     cdef Py_ssize_t i, j, squarings = 0
     cdef vec row, norm = splat(0)
@@ -37,7 +37,7 @@ cdef inline void exponentiate_sized(
         for j in range(n):
             row = row + vabs(matrix[i * (n + 1) + j])
         norm = vmax(choose(is_finite(row), row, splat(0)), norm)
-    cdef double largest = largest_lane(norm)
+    cdef double span = 1, largest = largest_lane(norm)
     while largest * span > 0.125 and squarings < MOST_SQUARINGS:
         span, squarings = 0.5 * span, squarings + 1
     if (TAYLOR_DEGREE - 1 + squarings) % 2:  # so that the last product lands in `out`
@@ -55,16 +55,21 @@ cdef inline void exponentiate_sized(
 
 
 cdef void exponentiate(
-    const vec* matrix, double span, Py_ssize_t n, Py_ssize_t blocks, vec* out, vec* spare
+    const vec* matrix, Py_ssize_t n, Py_ssize_t blocks, vec* out, vec* spare
 ) noexcept nogil:
     if n == 1:
-        exponentiate_sized(matrix, span, 1, blocks, out, spare)
+        exponentiate_sized(matrix, 1, blocks, out, spare)
     elif n == 2:
-        exponentiate_sized(matrix, span, 2, blocks, out, spare)
+        exponentiate_sized(matrix, 2, blocks, out, spare)
     elif n == 3:
-        exponentiate_sized(matrix, span, 3, blocks, out, spare)
+        exponentiate_sized(matrix, 3, blocks, out, spare)
     else:
-        exponentiate_sized(matrix, span, n, blocks, out, spare)
+        exponentiate_sized(matrix, n, blocks, out, spare)
+
+
+cdef void square(vec* flow, Py_ssize_t n, Py_ssize_t blocks, vec* spare) noexcept nogil:
+    multiply_add(flow, flow, 1, n, n, blocks, spare)
+    copy(flow, spare, blocks * n * (n + 1))
 
 
 cdef void carry_over(

@@ -3,6 +3,8 @@
 # A step is crossed in more and more substeps, and the results are extrapolated to none. Substeps
 # are Gragg's midpoints until the system proves stiff, and then linearly implicit Euler steps, whose
 # order does not depend on the Jacobian being exact. So the sensitivities reuse the states' matrix.
+#
+# The steps are on a clock that starts at 0. Each node has its own time, which may run slower.
 
 cdef extern from *:
     """
@@ -20,6 +22,11 @@ cdef enum:
     MOST_EXPLICIT_STEPS = 500  # between two records
     MOST_STEPS = 20000
 
+cdef enum:
+    # How the rates depend on the time: not at all, or as lines and exponentials; in a way that
+    # may hide a pulse; or so that they may be infinite at 0.
+    TAME, RESTLESS, SINGULAR
+
 
 cdef struct Equations:
     Py_ssize_t n  # states
@@ -29,15 +36,23 @@ cdef struct Equations:
     const int32_t* rates
     const int32_t* jacobian
     const double* floors  # the share of its peak below which a state's error counts as absolute
+    int temper
 
 
 cdef struct Solver:
     Equations* equations
     Machine* machine
-    double* inflow
-    double first, last  # rates are taken strictly inside the span, so a switch at an end is clean
-    double step
+    vec* inflow  # shaped as the states
+    bint has_inflow
+    vec origin[BLOCK_VECTORS]  # each node's time when the clock is at 0
+    vec pace[BLOCK_VECTORS]
+    bint is_paced
+    bint is_warped  # time goes as the clock's eighth power, which smooths a singularity at 0
+    double span
+    double margin  # rates are taken strictly inside the span, so a switch at an end is clean
+    double step, longest_step
     bint stiff
+    vec* slack  # added to each state's scale of error
     vec* state
     vec* peak
     vec* first_rate
@@ -52,24 +67,47 @@ cdef void open_solver(
     Workspace* work, Equations* equations, Machine* machine, Solver* out
 ) noexcept nogil:
     cdef Py_ssize_t n = equations.n, size = n * equations.blocks * BLOCK
-    out.equations, out.machine, out.inflow = equations, machine, take(work, n)
+    out.equations, out.machine = equations, machine
+    out.inflow, out.slack = <vec*>take(work, size), <vec*>take(work, n * BLOCK)
     out.state, out.peak = <vec*>take(work, size), <vec*>take(work, n * BLOCK)
     out.first_rate, out.rate = <vec*>take(work, size), <vec*>take(work, size)
     out.earlier, out.table = <vec*>take(work, size), <vec*>take(work, COLUMNS * size)
     out.jacobian, out.factor = <vec*>take(work, n * n * BLOCK), <vec*>take(work, n * n * BLOCK)
 
 
-cdef void find_rates(Solver* solver, double time, vec* out) noexcept nogil:
-    """At the states in the machine's registers."""
+cdef inline double warp(Solver* solver, double* clock) noexcept nogil:
+    """Turns the clock into the time that has passed at full pace, and returns that one's speed."""
+    cdef double share, seventh
+    if not solver.is_warped:
+        clock[0] = min(max(clock[0], solver.margin), solver.span - solver.margin)
+        return 1
+    share = min(max(clock[0] / solver.span, 1e-30), 1 - 1e-13)
+    seventh = (share * share * share) * (share * share * share) * share
+    clock[0] = solver.span * seventh * share
+    return 8 * seventh
+
+
+cdef inline void apply_pace(Solver* solver, double speed, vec* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i, v, w = solver.machine.vectors
+    for i in range(count if solver.is_paced or solver.is_warped else 0):
+        for v in range(w):
+            values[i * w + v] = values[i * w + v] * (speed * solver.pace[v])
+
+
+cdef double find_rates(Solver* solver, double clock, vec* out) noexcept nogil:
+    """At the states in the machine's registers. Returns the speed of time."""
     cdef Equations* equations = solver.equations
-    cdef Py_ssize_t i, v, vectors = solver.machine.vectors
-    time = min(max(time, solver.first), solver.last)
-    fill(register_of(solver.machine, equations.time), vectors, time)
+    cdef Py_ssize_t i, w = solver.machine.vectors, count = equations.n * equations.blocks
+    cdef double speed = warp(solver, &clock)
+    cdef vec* time = register_of(solver.machine, equations.time)
+    for i in range(w):
+        time[i] = solver.origin[i] + clock * solver.pace[i]
     run(solver.machine, &equations.operations)
-    gather(solver.machine, equations.rates, equations.n * equations.blocks, out)
-    for i in range(equations.n):
-        for v in range(vectors if solver.inflow[i] else 0):
-            out[i * vectors + v] = out[i * vectors + v] + solver.inflow[i]
+    gather(solver.machine, equations.rates, count, out)
+    for i in range(count * w if solver.has_inflow else 0):
+        out[i] = out[i] + solver.inflow[i]
+    apply_pace(solver, speed, out, count)
+    return speed
 
 
 cdef void cross_explicitly(
@@ -146,9 +184,8 @@ cdef double step_error(Solver* solver, const vec* best, const vec* other) noexce
             least = vmax(least, vmax(solver.peak[i * w + v], vabs(best[i * w + v])))
         for i in range(n):
             at = i * w + v
-            scale = (
-                vabs(best[at]) + solver.equations.floors[i] * solver.peak[at] + 1e-12 * least + 1e-30
-            )
+            scale = vabs(best[at]) + solver.equations.floors[i] * solver.peak[at] + 1e-12 * least
+            scale = scale + solver.slack[at]
             own = (
                 own + vabs(best[at] - other[at]) / (STATE_TOLERANCE * (scale + vabs(solver.state[at])))
             )
@@ -208,21 +245,39 @@ cdef double fastest_rate(Solver* solver) noexcept nogil:
     return largest_lane(fastest)
 
 
-cdef bint advance(Workspace* work, Solver* solver, double time, double end) noexcept nogil:
-    """False if it takes too many steps. A node that blows up turns to NaN, and the rest go on."""
+cdef void set_slack(Solver* solver, vec* x) noexcept nogil:
+    """A state that grows from 0 as a power has the same relative error in a step of any length.
+    So on a warped span its error is measured against its rate at the end."""
+    cdef Py_ssize_t i, states = solver.equations.n * solver.machine.vectors
+    fill(solver.slack, states, 1e-30)
+    if not solver.is_warped:
+        return
+    copy(x, solver.state, states * solver.equations.blocks)
+    find_rates(solver, solver.span, solver.rate)
+    for i in range(states):
+        solver.slack[i] = solver.slack[i] + choose(
+            is_finite(solver.rate[i]), (1e-3 * solver.span) * vabs(solver.rate[i]), splat(0)
+        )
+
+
+cdef bint advance(Workspace* work, Solver* solver) noexcept nogil:
+    """Crosses the span. False if it takes too many steps. A node that blows up turns to NaN, and
+    the rest go on."""
     cdef Equations* equations = solver.equations
-    cdef Py_ssize_t i, steps, states = equations.n * solver.machine.vectors
+    cdef Py_ssize_t i, steps, n = equations.n, states = n * solver.machine.vectors
     cdef vec* x = register_of(solver.machine, equations.time + 1)
-    cdef double span, growth, shortest = 1e-13 * max(fabs(time), fabs(end))
+    cdef double span, growth, speed, time = 0, end = solver.span, shortest = 10 * solver.margin
     cdef bint met = True
-    solver.first, solver.last = time + 0.01 * shortest, end - 0.01 * shortest
+    set_slack(solver, x)
     for steps in range(MOST_STEPS):
         if met:
             copy(x, solver.state, states * equations.blocks)
-            find_rates(solver, time, solver.first_rate)
-            gather(solver.machine, equations.jacobian, equations.n * equations.n, solver.jacobian)
+            speed = find_rates(solver, time, solver.first_rate)
+            gather(solver.machine, equations.jacobian, n * n, solver.jacobian)
+            apply_pace(solver, speed, solver.jacobian, n * n)
             for i in range(states):
                 solver.peak[i] = vmax(solver.peak[i], vabs(x[i]))
+        solver.step = min(solver.step, solver.longest_step)
         if not solver.stiff and steps > 2 and end - time > 10 * solver.step:
             solver.stiff = solver.step * fastest_rate(solver) > 2 or steps > MOST_EXPLICIT_STEPS
         span = end - time if end - time < 1.1 * solver.step else solver.step

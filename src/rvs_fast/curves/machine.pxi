@@ -1,10 +1,11 @@
 # Runs a list of operations over a batch of nodes. rvs_fast/mixed/equations/program.py writes the lists.
 #
 # A register holds one value for each node. An operation is five integers: its code, the register
-# of its result, and those of up to three arguments. NaN always passes through.
+# of its result, and those of up to three arguments. NaN passes through all but SCALE.
 
 cdef enum:
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, EXP, LOG, SQRT, POWER, LESS, SELECT, SIN, COS, PNORM
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, SCALE, EXP, LOG, SQRT, POWER, LESS, SELECT, PNORM
+    SIN, COS, LOG1P, EXPM1, LGAMMA, DIGAMMA, MULTIPLY_ADD
 
 
 cdef struct Operations:
@@ -45,6 +46,15 @@ cdef inline mask is_finite(vec x) noexcept nogil:
     return less(vabs(x), splat(INFINITY))
 
 
+cdef inline mask is_nonzero(vec x) noexcept nogil:
+    return less(splat(0), vabs(x))
+
+
+cdef inline vec nan_from(vec x) noexcept nogil:
+    """NaN where x is, and otherwise 0, even at infinity."""
+    return choose(less(splat(-1), vabs(x)), splat(0), x)
+
+
 cdef inline double largest_lane(vec x) noexcept nogil:
     cdef int k
     cdef double largest = lane(x, 0)
@@ -64,7 +74,32 @@ cdef inline vec checked_log(vec x) noexcept nogil:
 
 cdef inline vec checked_power(vec x, vec exponent) noexcept nogil:
     """A solver's rounding may leave an amount a little below zero."""
-    return choose(less(splat(-1e-9), x), checked_exp(exponent * vlog(x)), splat(NAN))
+    cdef vec logarithm = choose(is_finite(x), vlog(x), x)
+    return choose(less(splat(-1e-9), x), checked_exp(exponent * logarithm), splat(NAN))
+
+
+cdef double digamma(double x) noexcept nogil:
+    """By its recurrence up to 10, and there by Stirling's series."""
+    cdef double r, total = 0
+    if not x > 0:
+        return NAN
+    while x < 10:
+        total, x = total - 1 / x, x + 1
+    r = 1 / (x * x)
+    r *= 1.0 / 12 - r * (1.0 / 120 - r * (1.0 / 252 - r * (1.0 / 240 - r / 132)))
+    return total + log(x) - 0.5 / x - r
+
+
+cdef double scalar_function(int code, double x) noexcept nogil:
+    if code == SIN:
+        return sin(x)
+    if code == COS:
+        return cos(x)
+    if code == LOG1P:
+        return log1p(x)
+    if code == EXPM1:
+        return expm1(x)
+    return lgamma(x) if code == LGAMMA else digamma(x)
 
 
 cdef inline vec normal_cdf(vec x) noexcept nogil:
@@ -86,6 +121,10 @@ cdef inline void run_over(vec* registers, Operations* operations, Py_ssize_t cou
         if code == MULTIPLY:
             for v in range(count):
                 out[v] = a[v] * b[v]
+        elif code == MULTIPLY_ADD:
+            c = registers + item[4] * count
+            for v in range(count):
+                out[v] = a[v] * b[v] + c[v]
         elif code == ADD:
             for v in range(count):
                 out[v] = a[v] + b[v]
@@ -98,7 +137,11 @@ cdef inline void run_over(vec* registers, Operations* operations, Py_ssize_t cou
         elif code == SELECT:
             c = registers + item[4] * count
             for v in range(count):
-                out[v] = choose(less(splat(0), vabs(a[v])), b[v], c[v]) + 0.0 * a[v]
+                out[v] = choose(is_nonzero(a[v]), b[v], c[v]) + nan_from(a[v])
+        elif code == SCALE:  # a product in which a zero outweighs infinity and NaN
+            for v in range(count):
+                out[v] = choose(less(vabs(a[v]), splat(1e-300)), splat(0), a[v] * b[v])
+                out[v] = choose(less(vabs(b[v]), splat(1e-300)), splat(0), out[v])
         else:
             run_function(code, out, a, b, count)
         item += 5
@@ -106,6 +149,7 @@ cdef inline void run_over(vec* registers, Operations* operations, Py_ssize_t cou
 
 cdef void run_function(int code, vec* out, vec* a, vec* b, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t v
+    cdef double argument = NAN, value = NAN
     if code == EXP:
         for v in range(count):
             out[v] = checked_exp(a[v])
@@ -120,13 +164,16 @@ cdef void run_function(int code, vec* out, vec* a, vec* b, Py_ssize_t count) noe
             out[v] = checked_power(a[v], b[v])
     elif code == LESS:
         for v in range(count):
-            out[v] = choose(less(a[v], b[v]), splat(1), splat(0)) + 0.0 * (a[v] - b[v])
+            out[v] = choose(less(a[v], b[v]), splat(1), splat(0)) + nan_from(vabs(a[v]) + vabs(b[v]))
     elif code == PNORM:
         for v in range(count):
             out[v] = normal_cdf(a[v])
     else:
         for v in range(count * LANES):
-            (<double*>out)[v] = sin((<double*>a)[v]) if code == SIN else cos((<double*>a)[v])
+            if (<double*>a)[v] != argument:  # one that comes from the data is the same at all nodes
+                argument = (<double*>a)[v]
+                value = scalar_function(code, argument)
+            (<double*>out)[v] = value
 
 
 cdef void run(Machine* machine, Operations* operations) noexcept nogil:

@@ -1,6 +1,11 @@
 # Normal or Student errors, measured or censored. A row's own parameters are a, b and the degrees of
 # freedom, and its squared scale is a + b * mean^2.
 
+cdef inline bint is_written(Row* row) noexcept nogil:
+    """Such a row has no errors, and its log-density comes in place of its mean."""
+    return row.places[0] < 0 and row.places[1] < 0
+
+
 cdef void prepare_continuous(Row* row) noexcept nogil:
     row.precision, row.constant = 1 / sqrt(row.own[0]), -0.5 * log(row.own[0])
     row.has_roots = row.link == PROBIT and row.lower == row.upper
@@ -15,6 +20,9 @@ cdef void continuous_density(Row* row, const vec* means, Py_ssize_t count, Densi
     cdef Between found
     for v in range(count):
         mean = means[v]
+        if is_written(row):
+            out[v].value, out[v].slope, out[v].weight = mean, splat(1), splat(0)
+            continue
         if row.places[1] >= 0:
             precision = splat(1) / vsqrt(vmax(splat(1e-200), row.own[0] + row.own[1] * mean * mean))
             constant = vlog(precision)

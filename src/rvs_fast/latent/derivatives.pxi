@@ -32,6 +32,7 @@ cdef bint add_effects_score(
     cdef Model* model = subject.model
     cdef Py_ssize_t a, b, k, q = subject.q, m = model.n_params
     cdef double part, inverse = 1 / mass_of(tally)
+    cdef const int64_t* entry
     cdef double* root = subject.root
     cdef double* factor = proposal.factor
     cdef double* centre = proposal.centre
@@ -81,9 +82,8 @@ cdef bint add_effects_score(
             score[k] -= part * proposal.site.cross[a * m + k]
     cholesky_adjoint(root, root_slope, q)
     for k in range(model.n_entries):
-        score[model.design.n_fixed + k] = (
-            root_slope[model.entries[2 * k] * q + model.entries[2 * k + 1]]
-        )
+        entry = model.entries + 3 * k
+        score[entry[2]] += root_slope[entry[0] * q + entry[1]]
     return isfinite(total_of(score, m))
 
 
@@ -93,14 +93,17 @@ cdef void add_curvature(
     """The information of a linear mixed model with the rows' weights at the proposal's node."""
     cdef Model* model = subject.model
     cdef Py_ssize_t a, b, j, k, q = subject.q, m = model.n_params, stride = vectors_for(m) * LANES
-    cdef Py_ssize_t node = proposal.node, w = subject.curve.machine.vectors
+    cdef Py_ssize_t w, node = proposal.node
     cdef double roots[SLOTS]
     cdef Density* density
     cdef Row* row
     cdef double* direction = take_zeros(work, m)
-    if work.exhausted:
+    if work.exhausted or not (q or find_bend(work, subject, &node)):
         return
-    total += HEAD + (2 + m) * stride
+    total, w = total + HEAD + (2 + m) * stride, subject.curve.course.machine.vectors
+    for a in range(model.design.n_fixed if subject.bend != NULL else 0):
+        for b in range(a + 1):
+            total[a * stride + b] += weight * bend_between(subject, a, b)
     for j in range(subject.curve.count):
         density, row = subject.densities + j * w, subject.rows + j
         row_direction(subject, j, node, direction)
@@ -129,7 +132,7 @@ cdef void integrate_curvature(
     """Takes away what the random effects absorb, and adds the information on their covariance."""
     cdef Model* model = subject.model
     cdef Py_ssize_t a, b, c, d, j, k, q = subject.q, m = model.n_params, stride = vectors_for(m) * LANES
-    cdef Py_ssize_t p = model.design.n_fixed
+    cdef const int64_t* entries = model.entries
     cdef double* column = take(work, q)
     cdef double* absorbed = take_zeros(work, q * stride)
     cdef double* left = take(work, q * q)  # Z' V^-1 Z
@@ -153,10 +156,12 @@ cdef void integrate_curvature(
             )
             left[b * q + a] = left[a * q + b]
     for j in range(model.n_entries):
-        a, b = model.entries[2 * j], model.entries[2 * j + 1]
-        for k in range(j + 1):
-            c, d = model.entries[2 * k], model.entries[2 * k + 1]
-            total[(p + j) * stride + p + k] += (
+        a, b = entries[3 * j], entries[3 * j + 1]
+        for k in range(model.n_entries):
+            if entries[3 * k + 2] > entries[3 * j + 2]:
+                continue
+            c, d = entries[3 * k], entries[3 * k + 1]
+            total[entries[3 * j + 2] * stride + entries[3 * k + 2]] += (
                 weight * (left[a * q + c] * left[b * q + d] + left[a * q + d] * left[b * q + c])
                 / ((1 + (a == b)) * (1 + (c == d)))
             )

@@ -97,7 +97,7 @@ cdef void follow_site(Subject* subject, Proposal* out) noexcept nogil:
 
 cdef void make_site(Subject* subject, Py_ssize_t node, Site* site, double* loading) noexcept nogil:
     """At a node of the latest batch, with K still zero."""
-    cdef Py_ssize_t a, b, j, q = subject.q, w = subject.curve.machine.vectors
+    cdef Py_ssize_t a, b, j, q = subject.q, w = subject.curve.course.machine.vectors
     cdef double slope, weight
     memset(site.linear, 0, site_size(q, subject.model.n_params) * sizeof(double))
     for j in range(subject.curve.count if q else 0):
@@ -108,26 +108,30 @@ cdef void make_site(Subject* subject, Py_ssize_t node, Site* site, double* loadi
             site.linear[a] += slope * loading[a]
             for b in range(q):
                 site.precision[a * q + b] += weight * loading[a] * loading[b]
+    if subject.bend != NULL:
+        add_bend(subject, site.precision)
     for a in range(q):
         for b in range(q):
             site.linear[a] += site.precision[a * q + b] * node_value(subject.effects + b * w, 1, node)
 
 
 cdef void add_cross(Workspace* work, Subject* subject, Py_ssize_t node, Site* site) noexcept nogil:
-    cdef Py_ssize_t a, j, k, q = subject.q, m = subject.model.n_params
+    cdef Py_ssize_t a, j, k, q = subject.q, m = subject.model.n_params, p = subject.model.design.n_fixed
     cdef double weight
     cdef double* loading = take(work, q)
     cdef double* direction = take(work, m)
     if work.exhausted:
         return
     for j in range(subject.curve.count if q else 0):
-        weight = density_value(&subject.densities[j * subject.curve.machine.vectors].weight, node)
+        weight = density_value(&subject.densities[j * subject.curve.course.machine.vectors].weight, node)
         row_loadings(subject, j, node, loading)
         row_direction(subject, j, node, direction)
         for a in range(q):
             for k in range(m):
                 site.cross[a * m + k] += weight * loading[a] * direction[k]
     for a in range(q):
+        for k in range(p if subject.bend != NULL else 0):
+            site.cross[a * m + k] += bend_between(subject, p + a, k)
         site.linear[a] += dot(site.cross + a * m, subject.params, m)
 
 
@@ -154,7 +158,7 @@ cdef bint visit_centre(Workspace* work, Subject* subject, Proposal* out) noexcep
     lengths[:] = [1, 1, 1, 1]
     out.node = try_lengths(work, subject, out.centre, out.centre, lengths)
     out.peak = lane(subject.joint[0], 0)
-    return out.node >= 0
+    return out.node >= 0 and find_bend(work, subject, &out.node)
 
 
 cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept nogil:
@@ -179,7 +183,9 @@ cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept n
         out.node, out.peak = node, node_value(subject.joint, 1, node)
         for a in range(q):
             here[a] = node_value(subject.u + a * TRIAL_VECTORS, 1, node)
-        make_site(subject, node, &out.site, loading)
+        if not find_bend(work, subject, &out.node):
+            return False
+        make_site(subject, out.node, &out.site, loading)
         follow_site(subject, out)
         distance = 0
         for a in range(q):
@@ -188,7 +194,7 @@ cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept n
                 part += out.factor[b * q + a] * (out.centre[b] - here[b])
             distance += part * part
         if not distance > MODE_TOLERANCE:
-            add_cross(work, subject, node, &out.site)
+            add_cross(work, subject, out.node, &out.site)
             return isfinite(distance)
         lengths[:] = [1, 0.6, 0.25, 1.6 if distance < 100 else 0.05]
     memcpy(out.centre, here, q * sizeof(double))
@@ -202,7 +208,8 @@ cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept n
         out.site.linear[a] = loading[a]
         for b in range(q):
             out.site.linear[a] += (
-                out.site.precision[a * q + b] * lane(subject.effects[b * TRIAL_VECTORS], 0)
+                out.site.precision[a * q + b]
+                * lane(subject.effects[b * subject.curve.course.machine.vectors], 0)
             )
     add_cross(work, subject, 0, &out.site)
     follow_site(subject, out)

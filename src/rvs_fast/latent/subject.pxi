@@ -28,8 +28,9 @@ cdef struct Model:
     const int32_t* places
     const double* table
     Py_ssize_t n_params
-    Py_ssize_t n_entries  # of the covariance, which follow the fixed effects
-    const int64_t* entries
+    bint has_written_rows
+    Py_ssize_t n_entries  # of the covariance
+    const int64_t* entries  # each one's row, column and parameter; occasions share parameters
     const uint64_t* seeds
     signed char* plans
     double* memory  # a row for each subject, as proposal.pxi lays it out
@@ -45,6 +46,8 @@ cdef struct Subject:
     Curve curve
     Row* rows
     double* root  # L
+    double* bend  # NULL unless some rows are written out
+    double* spare
     vec* u
     vec* effects
     Density* densities  # by row and vector
@@ -62,13 +65,15 @@ cdef bint open_subject(
         return False
     out.rows = <Row*>take_zeros(work, out.curve.count * (sizeof(Row) // 8 + 1))
     out.densities = <Density*>take(work, out.curve.count * BLOCK_VECTORS * (sizeof(Density) // 8))
-    out.root = take_zeros(work, q * q)
+    out.root, out.spare, out.bend = take_zeros(work, q * q), take(work, q * q), NULL
+    if model.has_written_rows:
+        out.bend = take(work, model.design.n_predictors * model.design.n_predictors)
     out.u, out.effects = <vec*>take(work, q * BLOCK), <vec*>take(work, q * BLOCK)
     if work.exhausted:
         return False
     for k in range(model.n_entries):
-        at = model.entries[2 * k] * q + model.entries[2 * k + 1]
-        out.root[at] = params[model.design.n_fixed + k]
+        at = model.entries[3 * k] * q + model.entries[3 * k + 1]
+        out.root[at] = params[model.entries[3 * k + 2]]
     for k in range(q):
         out.root[k * (q + 1)] += LEAST_VARIANCE + 1e-12 * out.root[k * (q + 1)]
     cholesky(out.root, q)
@@ -122,7 +127,7 @@ cdef inline double mean_slope(
 ) noexcept nogil:
     if curve.width == 1:
         return 1
-    return node_value(curve.means + (j * curve.width + 1 + predictor) * curve.machine.vectors, 1, node)
+    return node_value(curve.means + (j * curve.width + 1 + predictor) * curve.course.machine.vectors, 1, node)
 
 
 cdef void row_direction(Subject* subject, Py_ssize_t j, Py_ssize_t node, double* out) noexcept nogil:

@@ -10,7 +10,7 @@ cdef class Subjects:
         self, Curves curves not None, str family, int link, const double[::1] lower,
         const double[::1] upper, const double[::1] trials, const int32_t[:, ::1] places,
         Py_ssize_t n_params, const int64_t[:, ::1] entries, const uint64_t[::1] seeds,
-        signed char[::1] plans, double[:, ::1] memory, rules,
+        signed char[::1] plans, double[:, ::1] memory, rules, bint has_written_rows,
     ):
         cdef Model* model = &self.model
         cdef const double[:, ::1] table
@@ -20,6 +20,7 @@ cdef class Subjects:
         model.lower, model.upper, model.trials = &lower[0], &upper[0], &trials[0]
         model.places, model.n_params = &places[0, 0], n_params
         model.n_entries, model.entries = entries.shape[0], &entries[0, 0]
+        model.has_written_rows = has_written_rows
         model.seeds, model.plans = &seeds[0], &plans[0]
         model.memory, model.memory_width = &memory[0, 0], memory.shape[1]
         model.n_rules = min(len(rules), MAX_RULES)
