@@ -33,6 +33,7 @@ class Subjects:
     def __init__(
         self,
         curves: Curves,
+        plain: Curves,
         family: str,
         link: int,
         lower: Floats,

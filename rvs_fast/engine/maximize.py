@@ -15,7 +15,7 @@ from rvs_fast.engine.objectives.compiled import CompiledObjective, is_compiled
 from rvs_fast.engine.objectives.local import PythonObjective
 from rvs_fast.engine.objectives.penalty import Penalty, QuadraticPenalty, SmoothPenalty
 from rvs_fast.engine.objectives.problem import Problem
-from rvs_fast.engine.objectives.score_check import check_score
+from rvs_fast.engine.objectives.score_check import score_fault
 from rvs_fast.engine.objectives.weights import Weighting
 from rvs_fast.engine.optimize.ascent import Ascent
 from rvs_fast.engine.optimize.journal import Iteration, Outcome, Settings
@@ -72,7 +72,7 @@ def maximize(
         "auto", "rvs", "bhhh", "marquardt" or "fisher".
     score : callable, optional
         `score(params, *args)` returns one row for each subject. By default, finite differences.
-        It is checked against a few differences where the run ends.
+        It is checked against a few differences where the run ends, and a mismatch is no convergence.
     information : callable, optional
         `information(params, *args)` returns the summed matrix, for "fisher".
     penalty : array or callable, optional
@@ -116,8 +116,7 @@ def maximize(
     Raises
     ------
     InputError
-        If an argument is unusable, the likelihood is not finite at the start, or `score` is not
-        its derivative.
+        If an argument is unusable, or the likelihood is not finite at the start.
     KeyboardInterrupt
         After Ctrl-C, with the last iterate as its `result`.
     """
@@ -160,12 +159,13 @@ def maximize(
 
     with recoverable(lambda outcome: Result(outcome, method)), objective.running():
         first = second_opinions(run(x), make_rule(), settings, x)
-        if score and first.status != "stopped":
-            check_score(problem, first.point.x)
         more = restarts if first.status != "stopped" else 0
         outcomes = dispersed_runs(first, run, x, more, seed)
         maxima = distinct_maxima(outcomes)
-        result = Result(reduce(better, [runs[0] for runs in maxima] + outcomes), method, maxima)
+        best = reduce(better, [runs[0] for runs in maxima] + outcomes)
+        if score and best.status != "stopped" and (fault := score_fault(problem, best.point.x)):
+            best, maxima = best._replace(status="failed", message=fault), []
+        result = Result(best, method, maxima)
     if shards is not None:  # the cluster may be gone by the time that they are asked for
         result._complete()
     return result

@@ -17,7 +17,9 @@ FACTOR_ORDERS = {
 LATENT_ORDERS = {
     1: (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256),
     2: (4, 5, 6, 8, 11, 15, 20, 28, 40, 56),
-    3: (3, 4, 5, 6, 7, 9, 12, 16),
+    3: (3, 4, 5, 6, 7),
+    4: (3, 4),
+    5: (3, 4),
 }
 CHAIN_ORDERS = (8, 16, 24, 32, 40, 48, 64, 96, 128, 192, 256)
 
@@ -84,5 +86,5 @@ def latent_rules(n_random: int, lanes: int) -> tuple[Floats, ...]:
     """The first is for far from the maximum. Past the last, the lattice does the work."""
     if not n_random:
         return (np.where(np.arange(lanes), -1e4, 0.0)[None],)
-    orders = LATENT_ORDERS.get(n_random, (3 if n_random < 6 else 2,))
+    orders = LATENT_ORDERS.get(n_random, (2, 3))
     return tuple(_factor_table(order, n_random, lanes) for order in orders)

@@ -170,9 +170,9 @@ def _means(time: Floats, curves: dict[str, Floats], asked: Any, y_label: str) ->
 
 def _covariance(matrices: list[Any]) -> Figure:
     shown = matrices[:4]
-    side = max(2.6 + 0.35 * min(len(labels), 15) for _, labels, _ in shown)
+    side = max(2.6 + 0.35 * min(len(labels), 15) for _, labels, *_ in shown)
     made, panels = _figure(1, len(shown), (side * len(shown) + 1, side))
-    for panel, (title, labels, cov) in zip(panels, shown, strict=True):
+    for panel, (title, labels, cov, _) in zip(panels, shown, strict=True):
         sd = np.sqrt(cov.diagonal())
         correlation = cov / np.where(np.outer(sd, sd) > 0, np.outer(sd, sd), np.nan)
         image = panel.imshow(

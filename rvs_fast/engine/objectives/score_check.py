@@ -4,20 +4,20 @@ import numpy as np
 
 from rvs_fast.engine.objectives.base import Stencil, Sums
 from rvs_fast.engine.objectives.problem import Problem
-from rvs_fast.errors import InputError, listing
+from rvs_fast.errors import listing
 from rvs_fast.support.arrays import Floats
 
 STEP = 0.01  # in standard errors
 SUSPECT, WRONG = 1e-4, 0.01  # gaps along one mixed direction, and along one parameter
 
 
-def check_score(problem: Problem, x: Floats) -> None:
+def score_fault(problem: Problem, x: Floats) -> str | None:
     """Two evaluations clear a right score. Noise and kinks make differences depend on their step,
     so a column is blamed only if two steps agree with each other and not with it."""
     params = problem.coordinates.params(x)
     given = problem.objective.scores(params)
     if not np.isfinite(given.outer).all():
-        return
+        return None
     sizes = np.sqrt(given.outer.diagonal())
     axes = np.abs(problem.coordinates.jacobian(x).T)
     steps = STEP / np.where(axes @ sizes > 0, axes @ sizes, 1)
@@ -25,7 +25,7 @@ def check_score(problem: Problem, x: Floats) -> None:
     axes = (axes * steps[:, None])[4 * steps < np.minimum(-below, above)]
     mixed = np.random.default_rng(0).uniform(0.5, 1, (1, len(axes))) @ axes
     if not len(axes) or _gaps(_differenced(problem, params, mixed), _along(given, mixed)) < SUSPECT:
-        return
+        return None
     near, far = (_differenced(problem, params, k * axes) / k for k in (1, 4))
     claimed = _along(given, axes)
     wrong = np.flatnonzero(_gaps(near, claimed) > np.maximum(WRONG, 10 * _gaps(near, far)))
@@ -34,12 +34,13 @@ def check_score(problem: Problem, x: Floats) -> None:
         (total, size), (own_total, own_size) = (
             v[:, wrong[0]] / axes[wrong[0]].max() for v in (claimed, near)
         )
-        raise InputError(
-            "score disagrees with differences of loglike in column "
+        return (
+            "score does not match differences of loglike in column "
             f"{listing(f'{k} ({names[k]})' for k in columns[wrong])}. At {np.round(params, 6).tolist()}, "
             f"the first has the sum {total:.4g} and the norm {size:.4g}, and differences give "
             f"{own_total:.4g} and {own_size:.4g}. Correct score, or leave it out"
         )
+    return None
 
 
 def _along(sums: Sums, directions: Floats) -> Floats:

@@ -27,6 +27,7 @@ class Program(NamedTuple):
     blocks: int
     time: int
     temper: int
+    looseness: float  # of the solver's tolerances
     guard_samples: int
     constants: Floats
     floors: Floats
@@ -44,9 +45,9 @@ class Program(NamedTuple):
     guards: Any
 
 
-@lru_cache(32)
+@lru_cache(64)
 def compile_system(
-    system: System, scales: tuple[float, ...], varying: tuple[int, ...], unit: float, written: bool
+    system: System, scales: tuple[float, ...], varying: tuple[int, ...], unit: float, written: bool, derivatives: bool = True
 ) -> Program:
     """A parameter is its scale times its predictor, and the mean is divided by `unit`.
 
@@ -85,7 +86,8 @@ def compile_system(
         for k in range(n)
         for kind, usual in DOSING.items()
     )
-    active = sorted(set(predictors) & set(g.needed(rates + initial + dosing)))
+    followed = predictors * derivatives
+    active = sorted(set(followed) & set(g.needed(rates + initial + dosing)))
     states = [g.leaf("state", k) for k in range(n * (1 + len(active)))]
 
     def seeds(predictor: int) -> dict[int, int]:
@@ -99,7 +101,7 @@ def compile_system(
     is_linear = not any(g.kinds[entry] & MOVING for entry in matrix)
     by_block = with_derivatives(dosing, active)
     results = {
-        "mean": with_derivatives([mean], predictors),
+        "mean": with_derivatives([mean], followed),
         "initial": with_derivatives(initial, active),
         "dosing": [node for k in range(len(dosing)) for node in by_block[k :: len(dosing)]],
         "rates": rates if is_linear else with_derivatives(rates, active),
@@ -133,6 +135,7 @@ def compile_system(
         1 + len(active),
         register[g.leaf("time")],
         timing.temper,
+        1.0,
         timing.samples,
         np.array([g.value(node) for node in constants], float),
         np.where(np.isin(states[:n], g.needed([mean])), OBSERVED_FLOOR, HIDDEN_FLOOR),

@@ -14,9 +14,11 @@ from rvs_fast.mixed.families.base import Family
 from rvs_fast.support.arrays import Floats, Integers
 from rvs_fast.support.threads import run_chunks, thread_count
 
+START_LOOSENESS = 1e3
+
 
 class Curves(NamedTuple):
-    """The arguments of the kernel's class of this name."""
+    """The arguments of the kernel's class of this name, and how its program was compiled."""
 
     starts: Integers
     fixed: Floats
@@ -25,14 +27,24 @@ class Curves(NamedTuple):
     owners: Integers
     program: Any = None
     events: Any = None
+    recipe: tuple[Any, ...] = ()  # of the program
 
-    def without_effects(self) -> "Curves":
-        return self._replace(random=np.empty((len(self.offset), 0)))
+    @property
+    def kernel(self) -> Any:
+        return latent_kernels().Curves(*self[:-1])
+
+    def without_derivatives(self) -> "Curves":
+        return self._replace(program=self.program and compile_system(*self.recipe, False))
+
+    def for_a_start(self) -> "Curves":
+        """With no random effects, and equations solved only roughly."""
+        program = self.program and self.program._replace(looseness=START_LOOSENESS)
+        return self._replace(random=np.empty((len(self.offset), 0)), program=program)
 
     def means(self, coefficients: Floats, effects: Floats, width: int = 1) -> Floats:
         """Rows by the mean and `width - 1` derivatives by nodes; NaN where a solve failed."""
         out = np.full((len(self.offset), width, effects.shape[2]), np.nan)
-        kernel = latent_kernels().Curves(*self)
+        kernel = (self if width > 1 else self.without_derivatives()).kernel
         given = [np.ascontiguousarray(values) for values in (coefficients, effects)]
         run_chunks(lambda *span: kernel.means(*given, out, *span), len(effects), thread_count(None))
         return out
@@ -91,14 +103,16 @@ class NonlinearMean:
             columns.append(np.pad(own, [(0, len(extra) - count), (0, 0)]))
         time = extra[:count, 0] if self.is_timed else np.zeros(count)
         period = 0 if rows.period is None else rows.period
+        recipe = self.system, self.scales, varying, unit, written
         return Curves(
             starts,
             np.where(varies, 1.0, fixed[:count]),
             np.tile(loadings, (count, 1)),
             np.zeros(count),
             np.append(owners, random_owners),
-            compile_system(self.system, self.scales, varying, unit, written),
+            compile_system(*recipe),
             merge_events(rows.subject, period, time, np.hstack(columns), records, self.holds_next),
+            recipe,
         )
 
 

@@ -18,10 +18,14 @@ from rvs_fast.mixed.likelihood.precision import Schedule
 from rvs_fast.mixed.likelihood.study import Likelihood, Sample
 from rvs_fast.mixed.likelihood.subjects import label_seeds
 from rvs_fast.support.arrays import Floats, Integers
+from rvs_fast.support.linalg import solve
 from rvs_fast.support.threads import ChunkKernel, run_chunks
 
 # A solver's steps jump with the parameters, which shows in differences and in small gains.
 SOLVER_STEP, SOLVER_ROUGHNESS = 0.03, 1e-5
+MODE_STEP, MODE_ROUGHNESS = 3e-3, 3e-6  # as does the number of steps towards a mode, by less
+LONGEST_MOVE = 2.0  # in moderate changes of a parameter
+SEARCHED = 40  # subjects, on whom other starts are tried
 
 
 class Bound(NamedTuple):
@@ -71,7 +75,8 @@ class IntegratedEvaluator(Evaluator):
         bound, module = self.bound, self.module()
         nonlinear = bound.response.nonlinear
         return module.Subjects(
-            module.Curves(*bound.curves),
+            bound.curves.kernel,
+            (bound.curves.without_derivatives() if self.n_random else bound.curves).kernel,
             *(bound.response.family.kernel, bound.response.family.code),
             *(bound.lower, bound.upper, bound.trials, bound.places, self.size),
             *(self._entries(), bound.seeds, self.plans, self.memory),
@@ -110,16 +115,35 @@ class IntegratedObjective(ModelObjective):
     """Far from the maximum, the cheapest rule serves unchecked. Its score is not quite its
     slope, so the final rules take over early."""
 
-    schedule, information_step = Schedule(math.inf, 0.5, 0.01, follows=True), 0.03
+    schedule, information_step = Schedule(math.inf, 0.05, 0.01, follows=True), 0.03
+
+
+class NonlinearObjective(IntegratedObjective):
+    def for_steps(self, curvature: Floats, gradient: Floats, variances: Floats) -> Floats:
+        """Damped until no fixed effect moves far: beyond lie plateaus, and stiff equations."""
+        p, damped = self.n_linear, curvature
+        damping = np.diag(np.arange(len(gradient)) < p) * (1e-3 * np.abs(gradient[:p]).max())
+        for _ in range(8):
+            if np.abs(solve(damped[:p, :p], gradient[:p])).max() <= LONGEST_MOVE:
+                break
+            damped, damping = curvature + damping, 3 * damping
+        return damped
 
 
 def _has_solver(bound: Bound) -> bool:
     return bound.curves.program is not None and len(bound.curves.program.jacobian) > 0
 
 
-def _evaluator(bound: Bound, threads: int, scale: float, draws: Any, alone: bool) -> Evaluator:
-    bound = bound._replace(curves=bound.curves.without_effects()) if alone else bound
+def _evaluator(bound: Bound, threads: int, scale: float, draws: Any) -> Evaluator:
     return IntegratedEvaluator(bound, threads, bound.sample.scaled_weights(scale, draws))
+
+
+def _pooled_evaluator(bound: Bound, scale: float, stride: int) -> Evaluator:
+    """Of about one subject in `stride`, chosen by label so that shards agree."""
+    weights = bound.sample.scaled_weights(scale, None)
+    if stride > 1:
+        weights = (bound.seeds // 1024 % stride == 0) * (1.0 if weights is None else weights)
+    return IntegratedEvaluator(bound._replace(curves=bound.curves.for_a_start()), 1, weights)
 
 
 @dataclass(frozen=True)
@@ -135,22 +159,24 @@ class IntegratedLikelihood(Likelihood):
         family = self.response.family
         return family.start(sum(self.samples.gather(lambda sample: family.tally(sample.rows))))
 
-    def evaluators(
-        self, threads: int, draws: Floats | None = None, alone: bool = False
-    ) -> Evaluators:
-        """`alone` leaves the random effects out."""
-        return self.bound.derive(_evaluator, threads, self.weight_scale, draws, alone)
+    def evaluators(self, threads: int, draws: Floats | None = None) -> Evaluators:
+        return self.bound.derive(_evaluator, threads, self.weight_scale, draws)
 
     def objective(
         self, threads: int, analytic: bool = True, reml: bool = False, draws: Floats | None = None
     ) -> ModelObjective:
         exact = not self.scaling.layout.n_random
-        objective = IntegratedObjective(self.evaluators(threads, draws), self, analytic, exact)
+        kind = NonlinearObjective if self.response.nonlinear else IntegratedObjective
+        objective = kind(self.evaluators(threads, draws), self, analytic, exact)
         if any(self.bound.gather(_has_solver)):
             objective.least_step, objective.solver_roughness = SOLVER_STEP, SOLVER_ROUGHNESS
+        elif not exact:
+            objective.least_step, objective.solver_roughness = MODE_STEP, MODE_ROUGHNESS
         return objective
 
     @cached_property
     def guesses(self) -> list[Floats]:
-        evaluators = self.evaluators(1, alone=True)
-        return pooled.guesses(evaluators, self.scaling, self.response.nonlinear, self.own_start)
+        everyone = some = self.bound.derive(_pooled_evaluator, self.weight_scale, 1)
+        if (stride := self.digest.counts.subjects // SEARCHED) > 1 and self.response.nonlinear:
+            some = self.bound.derive(_pooled_evaluator, self.weight_scale, stride)
+        return pooled.guesses(everyone, some, self.scaling, self.response.nonlinear, self.own_start)

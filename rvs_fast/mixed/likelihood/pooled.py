@@ -6,6 +6,7 @@ mirror images and plateaus, on which a run from a poor guess would end.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,18 +34,19 @@ class Pooled(NamedTuple):
 
 
 def guesses(
-    evaluators: Evaluators, scaling: Scaling, nonlinear: NonlinearMean | None, own: Floats
+    everyone: Evaluators, some: Evaluators, scaling: Scaling, nonlinear: NonlinearMean | None, own: Floats
 ) -> list[Floats]:
     """Standard parameters. Of fits that are about as good, that nearest to the caller's start comes
-    first: only the caller knows which of two mirror images makes sense."""
+    first: only the caller knows which of two mirror images makes sense. The search uses `some` of the
+    subjects."""
     layout, p = scaling.layout, scaling.layout.n_fixed
     kinds, pivots = np.array(layout.kinds), layout.effects.factored.is_pivot
     rest = np.concatenate([np.zeros(len(pivots)), own])
     with np.errstate(all="ignore"):
         if nonlinear is None:
-            found = [_climb(evaluators, np.append(np.zeros(p), rest), kinds, len(pivots))]
+            found = [_climb(everyone, np.append(np.zeros(p), rest), kinds, len(pivots))]
         else:
-            found = _search(evaluators, scaling, nonlinear, rest)
+            found = _search(everyone, some, scaling, nonlinear, rest)
     spread = NONLINEAR_SPREAD if nonlinear else LINEAR_SPREAD / max(layout.n_random, 1)
     shrinkage = np.where((kinds == VARIANCE) & bool(len(pivots)), 0.5, 1)
     return [
@@ -54,29 +56,35 @@ def guesses(
 
 
 def _search(
-    evaluators: Evaluators, scaling: Scaling, nonlinear: NonlinearMean, rest: Floats
+    everyone: Evaluators, some: Evaluators, scaling: Scaling, nonlinear: NonlinearMean, rest: Floats
 ) -> list[Pooled]:
     layout, owners, rng = scaling.layout, np.array(nonlinear.fixed_owners), np.random.default_rng(0)
-    start, to_natural = np.array(nonlinear.start), scaling.to_natural[: len(owners), : len(owners)]
+    start, p = np.array(nonlinear.start), len(owners)
+    climb = partial(_climb, kinds=np.array(layout.kinds), n_entries=len(layout.effects.parameters))
 
-    def climb(values: Floats) -> Pooled:
+    def standard(values: Floats) -> Floats:
         natural = values[owners] * (np.diff(owners, prepend=-1) != 0)
-        params = np.append(np.linalg.solve(to_natural, natural), rest)
-        return _climb(evaluators, params, kinds, len(layout.effects.parameters), found)
+        return np.append(np.linalg.solve(scaling.to_natural[:p, :p], natural), rest)
 
-    kinds, found = np.array(layout.kinds), list[Pooled]()
-    found.append(climb(start))
-    if nonlinear.system.states and not layout.n_random and found[0].least_information > IDLE:
-        return found  # here a pooled fit costs as much as the fit itself
+    first = standard(start)
+    own = climb(everyone, first)
+    if nonlinear.system.states and not layout.n_random and own.least_information > IDLE:
+        return [own]  # here a pooled fit costs as much as the fit itself
+    found = [own if some is everyone else climb(some, own.params)]
     on_log_scale = np.isin(np.arange(len(start)), list(nonlinear.system.on_log_scale()))
     for k, shift in enumerate(rng.uniform(-1, 1, (OTHER_STARTS, len(start)))):
         scaled = start * 3**shift
-        found.append(
-            climb(np.where(on_log_scale, start + 2.5 * shift, scaled) if k % 2 else scaled)
-        )
-    level, kept = max(place.value for place in found) - CONTENDER, list[Pooled]()
-    p = len(owners)
-    first = np.linalg.solve(to_natural, start[owners] * (np.diff(owners, prepend=-1) != 0))
+        trial = np.where(on_log_scale, start + 2.5 * shift, scaled) if k % 2 else scaled
+        found.append(climb(some, standard(trial), tops=found))
+    if some is not everyone:
+        others = [place for place in _contenders(found, first[:p]) if place is not found[0]]
+        found = [own, *(climb(everyone, place.params, tops=[own]) for place in others)]
+    return _contenders(found, first[:p])
+
+
+def _contenders(found: list[Pooled], first: Floats) -> list[Pooled]:
+    """One fit from each of the highest hills, the nearest to these fixed effects first."""
+    level, kept, p = max(place.value for place in found) - CONTENDER, list[Pooled](), len(first)
     for place in sorted(found, key=lambda place: np.linalg.norm(place.params[:p] - first)):
         gaps = (np.abs(place.params - other.params)[:p].max() for other in kept)
         if place.value >= level and min(gaps, default=math.inf) > SAME_HILL:
@@ -88,7 +96,7 @@ def _climb(
     evaluators: Evaluators, params: Floats, kinds: Any, n_entries: int, tops: Sequence[Pooled] = ()
 ) -> Pooled:
     """Scoring, with the fixed effects' step damped to a trusted length. It ends early on the way to
-    one of the known `tops`."""
+    one of the known `tops`, or once it gains too slowly to pass them."""
     p, radius = int((kinds == "fixed").sum()), 1.0
     free = np.flatnonzero(kinds != DEGREES)
     free = free[(free < p) | (free >= p + n_entries)]
@@ -100,7 +108,8 @@ def _climb(
     here, least = at(params), 0.0
     if not (math.isfinite(here.loglike) and np.isfinite(here.matrices).all()):
         return Pooled(-math.inf, params)
-    for _ in range(MOST_STEPS):
+    heights, best = [here.loglike], max((top.value for top in tops), default=-math.inf)
+    for steps_left in range(MOST_STEPS, 0, -1):
         matrix, score = here.matrices[1][np.ix_(free, free)], here.score[free]
         sizes = 1 / np.sqrt(matrix.diagonal()[p:] + 1e-300)
         inverse = np.linalg.inv(matrix[p:, p:] * sizes * sizes[:, None] + 1e-6 * np.eye(len(sizes)))
@@ -116,7 +125,8 @@ def _climb(
         move = vectors @ moves[max((np.linalg.norm(moves, axis=1) <= radius).sum() - 1, 0)]
         step = np.zeros(len(params))
         step[free] = np.append(move, inverse @ score[p:] - move @ taken)
-        if step @ here.score < ENOUGH:
+        pace = (heights[-1] - heights[-4]) / 3 if len(heights) > 3 else math.inf
+        if step @ here.score < ENOUGH or here.loglike + pace * steps_left < best + CONTENDER:
             break
         for top in tops:
             if (
@@ -132,4 +142,5 @@ def _climb(
             break
         radius = max(2 * share * float(np.linalg.norm(move)), radius * min(share, 0.5))
         params, here = trial, there
+        heights.append(here.loglike)
     return Pooled(here.loglike, params, least)

@@ -18,6 +18,7 @@ cdef struct Program:
     Py_ssize_t n_registers  # the constants, the predictors, the columns, the time, the states, ...
     Py_ssize_t n_constants
     Py_ssize_t n_columns
+    Py_ssize_t width  # the mean and its derivatives
     const double* constants
     Operations by_parameters
     Operations by_columns

@@ -59,7 +59,7 @@ cdef bint open_curve(
     cdef Equations* equations = &design.program.equations
     out.design, out.subject, out.first = design, subject, first
     out.count = design.starts[subject + 1] - first
-    out.width = 1 + design.n_predictors * design.has_program
+    out.width = design.program.width if design.has_program else 1
     out.base = take_zeros(work, max(out.count, design.n_predictors))
     out.means = <vec*>take(work, out.count * out.width * BLOCK)
     if design.has_program:

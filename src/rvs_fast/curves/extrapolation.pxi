@@ -37,6 +37,7 @@ cdef struct Equations:
     const int32_t* jacobian
     const double* floors  # the share of its peak below which a state's error counts as absolute
     int temper
+    double looseness  # multiplies the tolerances
 
 
 cdef struct Solver:
@@ -197,7 +198,7 @@ cdef double step_error(Solver* solver, const vec* best, const vec* other) noexce
                 alive = alive + solver.first_rate[at]
         own = choose(is_finite(own), own, splat(1e10))
         worst = vmax(worst, choose(is_finite(alive), own, splat(0)))
-    return largest_lane(worst)
+    return largest_lane(worst) / solver.equations.looseness
 
 
 cdef double try_step(Solver* solver, double time, double span, vec* x, bint* met) noexcept nogil:

@@ -1,8 +1,17 @@
-# One subject's likelihood, by its plan: k >= 0 is the k-th Gauss-Hermite rule, centred afresh at
-# each call, and -k is the lattice at level k, on the remembered site.
+# One subject's likelihood, by its plan. k >= 0 is the k-th Gauss-Hermite rule, centred afresh at
+# each call. A negative plan stays on the remembered site, and awaits a finer lattice's correction:
+# -k is the lattice at level k, or below the first level, rule k - 1.
+
+cdef extern from *:
+    """
+    #define SCORE_LOOSENESS 4
+    """
+    # Estimates need less accuracy than the log-likelihood does, and a score costs several values.
+    const double SCORE_LOOSENESS
 
 cdef enum:
     LIVE_ONLY = 1  # a rule tolerance from which the cheapest rule serves, unchecked
+    LEAST_STOOD_IN = 3  # random effects; with fewer, only an integrand that suits no rule needs a lattice
 
 
 cdef struct Request:
@@ -32,8 +41,10 @@ cdef inline bint open_integral(
 cdef double follow_plan(Workspace* work, Integral* own, int plan, double* score) noexcept nogil:
     """Fills in the score, unless that is NULL."""
     cdef double value
-    if plan >= 0:
-        value = by_rule(work, &own.subject, &own.proposal, &own.tally, plan, score != NULL)
+    if plan > -FIRST_LEVEL:
+        value = by_rule(
+            work, &own.subject, &own.proposal, &own.tally, max(plan, -plan - 1), score != NULL
+        )
     else:
         value = by_lattice(
             work, &own.subject, &own.proposal, &own.tally, -plan, INFINITY, score != NULL
@@ -75,7 +86,26 @@ cdef int revise_plan(
         work, &own.subject, &own.proposal, &own.tally, FIRST_LEVEL, request.lattice_tolerance, False
     )
     error[0] = estimate.error
-    return -estimate.level
+    if own.subject.q < LEAST_STOOD_IN:
+        return -estimate.level
+    return stand_in(work, own, estimate, request.lattice_tolerance, error)
+
+
+cdef int stand_in(
+    Workspace* work, Integral* own, Estimate lattice, double tolerance, double* error
+) noexcept nogil:
+    """The plan of the cheapest rule that agrees with the lattice, or else the lattice's own."""
+    cdef Model* model = own.subject.model
+    cdef int rule
+    cdef double gap
+    for rule in range(min(model.n_rules, FIRST_LEVEL - 1)):
+        if model.rules[rule].count * LANES > 1 << lattice.level:
+            break
+        gap = fabs(follow_plan(work, own, rule, NULL) - lattice.logprob)
+        if gap + lattice.error <= 2 * tolerance:
+            error[0] = gap + lattice.error
+            return -rule - 1
+    return -lattice.level
 
 
 cdef double add_subject(
@@ -131,12 +161,17 @@ cdef double add_correction(
         return NAN
     rough = follow_plan(work, &own, plan, request.other_score)
     fine = by_lattice(
-        work, &own.subject, &own.proposal, &own.tally, -plan, request.lattice_tolerance, True
+        work, &own.subject, &own.proposal, &own.tally, max(-plan, FIRST_LEVEL),
+        SCORE_LOOSENESS * request.lattice_tolerance, True,
     )
-    if not (
-        isfinite(fine.logprob - rough)
-        and find_score(work, &own.subject, &own.proposal, &own.tally, request.score)
-    ):
+    if not find_score(work, &own.subject, &own.proposal, &own.tally, request.score):
+        return NAN
+    if fine.error > request.lattice_tolerance and fine.level < LAST_LEVEL:
+        fine = by_lattice(
+            work, &own.subject, &own.proposal, &own.tally, fine.level + 1, request.lattice_tolerance,
+            False,
+        )
+    if not isfinite(fine.logprob - rough):
         return NAN
     add_score(total, SCORE, weight, request.score, NULL, model.n_params)
     add_score(total, SCORE, -weight, request.other_score, NULL, model.n_params)

@@ -63,7 +63,7 @@ cdef inline void add_slopes(
     Subject* subject, Tally* tally, vec weight, Py_ssize_t v, Py_ssize_t w
 ) noexcept nogil:
     cdef Design* design = subject.model.design
-    cdef Curve* curve = &subject.curve
+    cdef Curve* curve = subject.curve
     cdef Py_ssize_t a, b, j, k, q = subject.q, n = design.n_predictors
     cdef const double* loading = design.random + curve.first * q
     cdef mask counts = less(splat(1e-30), weight)  # elsewhere a derivative may be NaN
@@ -105,7 +105,7 @@ cdef bint add_batch(
             for b in range(a + 1, q):
                 total = total - proposal.factor[b * q + a] * (subject.u[b * w + v] - proposal.centre[b])
             subject.u[a * w + v] = proposal.centre[a] + total * (1 / proposal.factor[a * (q + 1)])
-    if not find_joint(work, subject, w):
+    if not (find_joint(work, subject, w) if tally.slopes else find_plain_joint(work, subject, w)):
         return False
     for v in range(w):
         subject.joint[v] = subject.joint[v] + z[q * w + v]

@@ -6,7 +6,7 @@
 
 cdef extern from *:
     """
-    #define MODE_TOLERANCE 1e-7
+    #define MODE_TOLERANCE 1e-3
     """
     # A squared distance in the posterior's deviations. A miss matters only times the rule's error.
     const double MODE_TOLERANCE
@@ -15,6 +15,7 @@ cdef enum:
     TRIALS = 4  # lengths of a step, tried side by side
     TRIAL_VECTORS = (TRIALS + LANES - 1) // LANES
     MOST_NEWTON_STEPS = 60
+    MOST_FAILED_SOLVES = 2
 
 
 cdef struct Site:
@@ -163,7 +164,7 @@ cdef bint visit_centre(Workspace* work, Subject* subject, Proposal* out) noexcep
 
 cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept nogil:
     """By Gauss-Newton steps. It need not succeed: a poor centre shows in the integral's error."""
-    cdef Py_ssize_t a, b, _step, node, q = subject.q
+    cdef Py_ssize_t a, b, _step, node, failures = 0, q = subject.q
     cdef double part, distance = INFINITY
     cdef double lengths[TRIALS]
     cdef double* here = take_zeros(work, q)
@@ -174,8 +175,11 @@ cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept n
     out.peak = -INFINITY
     for _step in range(MOST_NEWTON_STEPS):
         node = try_lengths(work, subject, here, out.centre, lengths)
+        failures += node < 0
+        if failures > MOST_FAILED_SOLVES:
+            return False
         if node < 0 or not node_value(subject.joint, 1, node) > out.peak:
-            if distance < 1e3 * MODE_TOLERANCE or lengths[0] < 1e-6:
+            if distance < 10 * MODE_TOLERANCE or lengths[0] < 1e-6:
                 break
             for a in range(TRIALS):
                 lengths[a] *= 0.1

@@ -20,6 +20,7 @@ cdef struct Rule:
 
 cdef struct Model:
     Design* design
+    Design* plain  # the same without derivatives, for values alone
     Family family
     int link
     const double* lower
@@ -43,7 +44,8 @@ cdef struct Subject:
     Model* model
     const double* params
     Py_ssize_t index, q
-    Curve curve
+    Curve* curve  # one of the next two
+    Curve full, plain
     Row* rows
     double* root  # L
     double* bend  # NULL unless some rows are written out
@@ -61,7 +63,9 @@ cdef bint open_subject(
     cdef Row* row
     reset_workspace(work)
     out.model, out.params, out.index, out.q = model, params, index, q
-    if not open_curve(work, model.design, params, index, &out.curve):
+    out.curve = &out.full
+    out.plain.design = NULL
+    if not open_curve(work, model.design, params, index, &out.full):
         return False
     out.rows = <Row*>take_zeros(work, out.curve.count * (sizeof(Row) // 8 + 1))
     out.densities = <Density*>take(work, out.curve.count * BLOCK_VECTORS * (sizeof(Density) // 8))
@@ -90,7 +94,7 @@ cdef bint open_subject(
 cdef bint find_joint(Workspace* work, Subject* subject, Py_ssize_t w) noexcept nogil:
     """At `w` vectors of `subject.u`. Where the mean is not defined, the density is zero."""
     cdef Py_ssize_t a, b, j, v, q = subject.q
-    cdef Curve* curve = &subject.curve
+    cdef Curve* curve = subject.curve
     cdef vec total
     cdef vec* means
     fill(subject.joint, w, 0)
@@ -111,6 +115,18 @@ cdef bint find_joint(Workspace* work, Subject* subject, Py_ssize_t w) noexcept n
     for v in range(w):
         subject.joint[v] = choose(is_finite(subject.joint[v]), subject.joint[v], splat(-INFINITY))
     return True
+
+
+cdef bint find_plain_joint(Workspace* work, Subject* subject, Py_ssize_t w) noexcept nogil:
+    """As `find_joint`, but leaves the means without derivatives."""
+    cdef bint solved
+    if subject.plain.design == NULL and not open_curve(
+        work, subject.model.plain, subject.params, subject.index, &subject.plain
+    ):
+        return False
+    subject.curve = &subject.plain
+    solved, subject.curve = find_joint(work, subject, w), &subject.full
+    return solved
 
 
 cdef inline double node_value(const vec* values, Py_ssize_t stride, Py_ssize_t node) noexcept nogil:
@@ -138,7 +154,7 @@ cdef void row_direction(Subject* subject, Py_ssize_t j, Py_ssize_t node, double*
     memset(out + p, 0, (subject.model.n_params - p) * sizeof(double))
     for k in range(p):
         out[k] = design.fixed[(subject.curve.first + j) * p + k]
-        out[k] *= mean_slope(&subject.curve, j, design.owners[k], node)
+        out[k] *= mean_slope(subject.curve, j, design.owners[k], node)
     for k in range(SLOTS):
         if row.places[k] >= 0:
             out[row.places[k]] = row.shift[k]
@@ -152,4 +168,4 @@ cdef inline void row_loadings(
     cdef Py_ssize_t k
     for k in range(subject.q):
         out[k] = design.random[(subject.curve.first + j) * subject.q + k]
-        out[k] *= mean_slope(&subject.curve, j, design.owners[design.n_fixed + k], node)
+        out[k] *= mean_slope(subject.curve, j, design.owners[design.n_fixed + k], node)

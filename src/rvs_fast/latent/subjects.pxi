@@ -7,15 +7,18 @@ cdef class Subjects:
     cdef list arrays
 
     def __init__(
-        self, Curves curves not None, str family, int link, const double[::1] lower,
-        const double[::1] upper, const double[::1] trials, const int32_t[:, ::1] places,
+        self, Curves curves not None, Curves plain not None, str family, int link,
+        const double[::1] lower, const double[::1] upper, const double[::1] trials,
+        const int32_t[:, ::1] places,
         Py_ssize_t n_params, const int64_t[:, ::1] entries, const uint64_t[::1] seeds,
         signed char[::1] plans, double[:, ::1] memory, rules, bint has_written_rows,
     ):
         cdef Model* model = &self.model
         cdef const double[:, ::1] table
         cdef Py_ssize_t k
-        self.arrays = [curves, lower, upper, trials, places, entries, seeds, plans, memory, rules]
+        self.arrays = [(curves, plain), lower, upper, trials, places, entries, seeds, plans, memory]
+        self.arrays.append(rules)
+        model.plain = &plain.design
         model.design, model.family, model.link = &curves.design, family_named(family), link
         model.lower, model.upper, model.trials = &lower[0], &upper[0], &trials[0]
         model.places, model.n_params = &places[0, 0], n_params
@@ -38,6 +41,7 @@ cdef class Subjects:
         cdef Model model = self.model
         cdef Py_ssize_t chunk, index, stride = vectors_for(model.n_params) * LANES
         cdef double weight
+        cdef bint is_lost = False
         cdef double* total
         cdef double* score = <double*>calloc(2 * stride, sizeof(double))
         cdef Request request = Request(wanted, rule_tolerance, lattice_tolerance, score, score + stride)
@@ -52,6 +56,8 @@ cdef class Subjects:
                     weight = weights[index] if weights.shape[0] else 1
                     if weight == 0 or interrupted(&work.watch):
                         values[index] = 0
+                    elif is_lost:
+                        values[index] = NAN
                     elif lattice_tolerance > 0 >= rule_tolerance:
                         values[index] = add_correction(
                             &work, &model, &params[0], index, &request, weight, total
@@ -61,6 +67,8 @@ cdef class Subjects:
                             &work, &model, &params[0], index, &request, weight, total
                         )
                     total[LOGLIKE] += weight * values[index]
+                    # Such a pass is only for its sums, and where one solve fails the rest are slow.
+                    is_lost = wanted & CURVATURE and not isfinite(total[LOGLIKE]) or is_lost
         free(score)
         finish(&work)
 

@@ -5,7 +5,7 @@
 cdef bint find_bend(Workspace* work, Subject* subject, Py_ssize_t* node) noexcept nogil:
     """Minus those rows' Hessian in the predictors, at a node of the latest batch. That batch is
     replaced, so `node` is set to the same point in the new one."""
-    cdef Curve* curve = &subject.curve
+    cdef Curve* curve = subject.curve
     cdef Py_ssize_t a, b, j, count, w, first = 0, n = curve.design.n_predictors
     cdef bint solved = True
     cdef double part
