@@ -245,8 +245,16 @@ def _censoring(request: DataRequest, cleaned: Cleaned) -> None:
     if request.recode_response or request.counts:
         return
     table, censoring, name = cleaned.table, request.censoring, request.response
-    lower, upper = (end[cleaned.used] for end in request.raw_bounds(table))
+    chosen = cleaned.used & np.logical_not(request.is_written(table))
+    lower, upper = (end[chosen] for end in request.raw_bounds(table))
     values = np.sort(lower[lower == upper])
+    at_zero = np.isinf(lower) & (upper == 0)
+    if censoring.convention in selection.WITH_DOSES and at_zero.any() and (values >= 0).all():
+        table.warnings["limit of 0"] = (
+            f"The rows flagged as below the limit hold 0 in {name} "
+            f"({table.name_rows(np.flatnonzero(chosen)[at_zero])}), so they are fitted as below 0. "
+            "Unless that is the limit, give the true one as lloq."
+        )
     for sign, side, options, limits in (
         (1, "lowest", ("lloq", "left"), upper[np.isinf(lower)]),
         (-1, "highest", ("uloq", "right"), lower[np.isinf(upper)]),

@@ -11,6 +11,7 @@ from rvs_fast.support.arrays import Floats, Integers
 HEAD = 8
 # What a pass is asked for, as bits.
 VALUES, SCORE, OUTER, CURVATURE, SCORE_ERROR, SQUARED_WEIGHTS = 0, 1, 2, 4, 8, 16
+TOTALS_ONLY = 32  # so the pass may end at the first subject that fails
 
 
 class Totals(NamedTuple):

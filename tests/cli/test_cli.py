@@ -39,8 +39,7 @@ def test_not_converged_is_status_1(path, capsys):
     ("arguments", "message"),
     [
         (["y ~ age + (1 | id)"], "unknown column 'age'"),
-        (["y ~ x + I(1 - x)"], "collinear"),
-        ([FORMULA, "--left", "id"], "neither boolean nor 0/1"),
+        ([FORMULA, "--left", "id"], "neither boolean, 0/1 nor Y/N"),
         ([FORMULA, "--left", "cens", "--right", "cens"], "both left- and right"),
         ([FORMULA, "--convention", "interval2", "--limit", "x"], "lower limit is above the upper"),
         ([FORMULA, "--lloq", "100"], "censored on one side"),

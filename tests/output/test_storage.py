@@ -94,7 +94,7 @@ def test_a_trusted_formula_may_be_richer(path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda r: r.update(version=3), "version 3.*upgrade"),
+        (lambda r: r.update(version=99), "version 99.*upgrade"),
         (lambda r: r.pop("format"), "not a saved fit"),
         (lambda r: r["params"].pop(), "damaged"),
         (lambda r: r["data"]["subject"].__setitem__(0, 10**6), "damaged"),

@@ -65,6 +65,9 @@ class Ascent:
             verdict = proof.examine(point, step.metric, stuck)
             if verdict.fault:
                 return journal.close("failed", verdict.fault)
+            if verdict.is_maximum and self.precision.catches_up(point):
+                point, proof = problem.evaluate_again(point), Proof(problem, start, self.tol)
+                continue
             goal = method.goal(self.tol, len(start))
             if verdict.is_maximum and (stuck or journal.is_full or verdict.criterion < goal):
                 criterion = step.criterion if step.criterion < self.tol else verdict.criterion

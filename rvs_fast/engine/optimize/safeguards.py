@@ -7,6 +7,7 @@ import numpy as np
 from rvs_fast.engine.objectives.base import Stencil
 from rvs_fast.engine.objectives.problem import Point, Problem, rounding
 from rvs_fast.engine.optimize.driver import Iterate
+from rvs_fast.support.linalg import is_definite
 
 POOR_GAIN = 0.02  # of what the slope promised; a smooth function gives about a half
 PROBE_INTERVAL = 4  # steps between searches for noise, which cost four evaluations
@@ -16,28 +17,45 @@ HIGH_ORDERS = np.array([[3, -3, 1, 0], [-4, 6, -4, 1]]) / np.sqrt([[20], [70]])
 HARMFUL_SHARE = 5e-4  # of a first difference; less leaves the scores good to three digits
 NOISE_RANGE = (1e-7, 0.1)  # in the total: less is harmless, and more is a jump and not noise
 CRAWLING, NEAR = 0.01, 0.01  # a share of a step; a criterion that calls for the final precision
+PLATEAU = 0.01  # information on a unit change in a model's standardised fixed effects
 IDLE_STEPS = 3  # one or two may be a bound being met
 IDLE_GAIN = 1e-4  # as a share of tol, which is itself about the gain of a last step
 
 
 class Precision:
-    """Is the function computed finely enough for this stage of the run?"""
+    """Is the function computed finely enough for this stage of the run? On a plateau the last
+    digits are dear and most often in vain, so they wait for the proof."""
 
     def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol = problem, tol
+        self.problem, self.tol, self.is_proved = problem, tol, False
+
+    def _waits(self, point: Point) -> bool:
+        if self.is_proved or not point.is_modelled:
+            return False
+        linear = point.free & (np.arange(len(point.x)) < self.problem.coordinates.n_linear)
+        return not is_definite(point.information - PLATEAU * np.eye(len(linear)), linear, 0.0)
 
     def is_raised(self, step: Iterate) -> bool:
         params = self.problem.coordinates.params(step.point.x)
         # Scores that disagree with the values cut steps short, however far off the top is.
         criterion = min(step.criterion, NEAR) if 0 < step.length < CRAWLING else step.criterion
-        return self.problem.objective.refine(params, criterion, self.tol)
+        least = NEAR * self._waits(step.point)
+        return self.problem.objective.refine(params, max(criterion, least), max(self.tol, least))
 
     def is_sharpened(self, point: Point) -> bool:
         """Raises the precision for a run that is stuck; False once there is nothing left to try."""
         objective, params = self.problem.objective, self.problem.coordinates.params(point.x)
+        if self._waits(point):
+            return objective.refine(params, NEAR, NEAR)
         if objective.refine(params, 0.0, self.tol) or objective.tighten(params):
             return True
         return not objective.has_scores and self.problem.differencer.centre()
+
+    def catches_up(self, point: Point) -> bool:
+        """Raises the precision for a point that has passed the proof, if it had been waiting."""
+        waited, self.is_proved = self._waits(point), True
+        params = self.problem.coordinates.params(point.x)
+        return waited and self.problem.objective.refine(params, 0.0, self.tol)
 
 
 class Noise:

@@ -69,7 +69,7 @@ def read_doses(table: Table, system: System, routes: Mapping[str, str]) -> dict[
         ),
         "have an ADDL that is not a whole number": (repeats < 0) | (repeats % 1 != 0),
         "have additional doses (ADDL) but no interval (II)": (repeats > 0) & ~(interval > 0),
-        "are at steady state (SS) but have no interval (II)": (steady != 0)
+        "are at steady state (SS) with no interval (II)": (steady != 0)
         & ~(interval > 0)
         & ~is_constant,
     }

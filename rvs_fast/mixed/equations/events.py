@@ -1,12 +1,14 @@
 """Merges each subject's observations and other records into one list, in the order of time."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rvs_fast.limits import MAX_DOSES, MAX_DOSES_UNDER_WAY
-from rvs_fast.mixed.equations.doses import DoseRecords
 from rvs_fast.support.arrays import Floats, Integers
+
+if TYPE_CHECKING:
+    from rvs_fast.mixed.equations.doses import DoseRecords
 
 SAME_TIME = 1e-12  # relative; a dose at 0.1 + 0.2 coincides with an observation at 0.3
 STEADY_ROOM = 64  # for the changes that earlier doses leave waiting at a steady state
@@ -31,7 +33,7 @@ def merge_events(
     period: Any,
     time: Floats,
     columns: Floats,
-    other: DoseRecords | None,
+    other: "DoseRecords | None",
     holds_next: bool,
 ) -> Events:
     """`columns` has the observations' rows, and then those of the other records' sources. Between
@@ -71,7 +73,7 @@ def merge_events(
     )
 
 
-def written_out(records: DoseRecords, first_source: int = 0) -> Floats:
+def written_out(records: "DoseRecords", first_source: int = 0) -> Floats:
     """The records and their additional doses, as a table of events. Such a dose follows the
     observations at its time, and a reset cancels it."""
     counts = records.repeats + 1
@@ -94,7 +96,7 @@ def written_out(records: DoseRecords, first_source: int = 0) -> Floats:
     return table[:, is_first | (table[TIME] + SAME_TIME * np.abs(table[TIME]) < ends)]
 
 
-def _next_resets(records: DoseRecords) -> Floats:
+def _next_resets(records: "DoseRecords") -> Floats:
     """The time of the first reset after each record, in its period."""
     order = np.lexsort((records.time, records.period, records.subject))
     course = np.cumsum(_begins(records.subject[order], records.period[order]))

@@ -47,7 +47,12 @@ class Program(NamedTuple):
 
 @lru_cache(64)
 def compile_system(
-    system: System, scales: tuple[float, ...], varying: tuple[int, ...], unit: float, written: bool, derivatives: bool = True
+    system: System,
+    scales: tuple[float, ...],
+    varying: tuple[int, ...],
+    unit: float,
+    written: bool,
+    derivatives: bool = True,
 ) -> Program:
     """A parameter is its scale times its predictor, and the mean is divided by `unit`.
 

@@ -40,7 +40,9 @@ def maximize(
     for place in scan.other_starts(outcome, start is not None):
         if outcome.status != "converged" or place.value > outcome.point.value - WORTH_A_CLIMB:
             with suppress(InputError):
-                outcome = better(outcome, climber.run(place, outcome.history))
+                found = climber.run(place, outcome.history)
+                is_needed = outcome.status != "converged"
+                outcome = better(outcome, simplified(climber, found) if is_needed else found)
     with suppress(InputError):
         outcome = outcome if outcome is first else simplified(climber, outcome)
     if outcome.status == "failed" and (process := likelihood.scaling.layout.process):

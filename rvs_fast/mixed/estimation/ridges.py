@@ -25,7 +25,9 @@ FLAT = 1e-5  # the share of a coordinate's information that the others leave it
 
 
 def simplified(climber: Climber, outcome: Outcome) -> Outcome:
-    if not (_is_flat(outcome) and _is_identified(climber.likelihood, climber.options)):
+    if not _is_flat(outcome) or _is_flat_in_the_mean(outcome):
+        return outcome
+    if not _is_identified(climber.likelihood, climber.options):
         return outcome
     for place in _ends(climber, outcome):
         end = climber.run(place, outcome.history)
@@ -43,6 +45,13 @@ def _is_flat(outcome: Outcome) -> bool:
         return True
     point = outcome.point
     return point.is_modelled and not is_definite(point.information, point.free, FLAT)
+
+
+def _is_flat_in_the_mean(outcome: Outcome) -> bool:
+    """Whether the fixed effects make a ridge of their own, which no simpler covariance ends."""
+    point = outcome.point
+    linear = np.arange(len(point.x)) < outcome.problem.coordinates.n_linear
+    return bool(linear.any()) and not is_definite(point.information, linear, FLAT)
 
 
 def _is_identified(likelihood: Likelihood, options: FitOptions) -> bool:

@@ -83,9 +83,8 @@ class Evaluator(ABC):
         return found
 
     def _totals(self, params: Floats, wanted: int, tolerances: Any = FROZEN) -> sums.Totals:
-        return sums.unpack(
-            np.add.reduce(self.run(params, wanted, tolerances)), self.size, self.lanes
-        )
+        found = self.run(params, wanted | sums.TOTALS_ONLY, tolerances)
+        return sums.unpack(np.add.reduce(found), self.size, self.lanes)
 
     def catch_up(self, revisions: QuadraturePlans) -> None:
         for revision in revisions[self.applied :]:
@@ -127,7 +126,8 @@ class Evaluator(ABC):
         )
 
     def failures(self, revisions: QuadraturePlans, params: Floats) -> str:
-        self.evaluate(revisions, params, sums.VALUES)
+        self.catch_up(revisions)
+        self.run(params, sums.VALUES)
         return listing(
             f"subject {label}" for label in self.subjects.labels[~np.isfinite(self.values)]
         )
@@ -136,7 +136,7 @@ class Evaluator(ABC):
         self, revision: QuadraturePlan, log_scale: float
     ) -> tuple[NDArray[Any], Floats]:
         """Labels, and log-likelihoods in the response's own units."""
-        self.revise((revision,), sums.VALUES)
+        self.run(revision.params, sums.VALUES, revision[1:])
         values = self.values - log_scale * self.subjects.n_measured
         return self.subjects.labels, np.where(np.isnan(values), -math.inf, values)
 

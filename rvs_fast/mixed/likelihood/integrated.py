@@ -22,7 +22,7 @@ from rvs_fast.support.linalg import solve
 from rvs_fast.support.threads import ChunkKernel, run_chunks
 
 # A solver's steps jump with the parameters, which shows in differences and in small gains.
-SOLVER_STEP, SOLVER_ROUGHNESS = 0.03, 1e-5
+SOLVER_STEP, SOLVER_ROUGHNESS = 0.03, 3e-5
 MODE_STEP, MODE_ROUGHNESS = 3e-3, 3e-6  # as does the number of steps towards a mode, by less
 LONGEST_MOVE = 2.0  # in moderate changes of a parameter
 SEARCHED = 40  # subjects, on whom other starts are tried
@@ -115,16 +115,16 @@ class IntegratedObjective(ModelObjective):
     """Far from the maximum, the cheapest rule serves unchecked. Its score is not quite its
     slope, so the final rules take over early."""
 
-    schedule, information_step = Schedule(math.inf, 0.05, 0.01, follows=True), 0.03
+    schedule, information_step = Schedule(math.inf, 0.05, 0.007, follows=True), 0.03
 
 
 class NonlinearObjective(IntegratedObjective):
     def for_steps(self, curvature: Floats, gradient: Floats, variances: Floats) -> Floats:
-        """Damped until no fixed effect moves far: beyond lie plateaus, and stiff equations."""
-        p, damped = self.n_linear, curvature
-        damping = np.diag(np.arange(len(gradient)) < p) * (1e-3 * np.abs(gradient[:p]).max())
+        """Damped until nothing moves far: beyond lie plateaus, and stiff equations."""
+        reach, damped = LONGEST_MOVE * np.maximum(variances, 1), curvature
+        damping = np.diag(1e-3 * np.abs(gradient * reach).max() / reach**2)
         for _ in range(8):
-            if np.abs(solve(damped[:p, :p], gradient[:p])).max() <= LONGEST_MOVE:
+            if (np.abs(solve(damped, gradient)) <= reach).all():
                 break
             damped, damping = curvature + damping, 3 * damping
         return damped

@@ -30,11 +30,15 @@ NONLINEAR_SPREAD, LINEAR_SPREAD = 0.1, 0.5  # variances of the random effects, i
 class Pooled(NamedTuple):
     value: float
     params: Floats
-    least_information: float = 0.0
+    is_idle: bool = True
 
 
 def guesses(
-    everyone: Evaluators, some: Evaluators, scaling: Scaling, nonlinear: NonlinearMean | None, own: Floats
+    everyone: Evaluators,
+    some: Evaluators,
+    scaling: Scaling,
+    nonlinear: NonlinearMean | None,
+    own: Floats,
 ) -> list[Floats]:
     """Standard parameters. Of fits that are about as good, that nearest to the caller's start comes
     first: only the caller knows which of two mirror images makes sense. The search uses `some` of the
@@ -68,7 +72,7 @@ def _search(
 
     first = standard(start)
     own = climb(everyone, first)
-    if nonlinear.system.states and not layout.n_random and own.least_information > IDLE:
+    if nonlinear.system.states and not layout.n_random and not own.is_idle:
         return [own]  # here a pooled fit costs as much as the fit itself
     found = [own if some is everyone else climb(some, own.params)]
     on_log_scale = np.isin(np.arange(len(start)), list(nonlinear.system.on_log_scale()))
@@ -83,11 +87,13 @@ def _search(
 
 
 def _contenders(found: list[Pooled], first: Floats) -> list[Pooled]:
-    """One fit from each of the highest hills, the nearest to these fixed effects first."""
+    """One fit from each of the highest hills, the nearest to these fixed effects first. All
+    plateaus count as one hill."""
     level, kept, p = max(place.value for place in found) - CONTENDER, list[Pooled](), len(first)
     for place in sorted(found, key=lambda place: np.linalg.norm(place.params[:p] - first)):
         gaps = (np.abs(place.params - other.params)[:p].max() for other in kept)
-        if place.value >= level and min(gaps, default=math.inf) > SAME_HILL:
+        repeats = place.is_idle and any(other.is_idle for other in kept)
+        if place.value >= level and min(gaps, default=math.inf) > SAME_HILL and not repeats:
             kept.append(place)
     return kept[:MOST_GUESSES]
 
@@ -143,4 +149,4 @@ def _climb(
         radius = max(2 * share * float(np.linalg.norm(move)), radius * min(share, 0.5))
         params, here = trial, there
         heights.append(here.loglike)
-    return Pooled(here.loglike, params, least)
+    return Pooled(here.loglike, params, not least > IDLE)

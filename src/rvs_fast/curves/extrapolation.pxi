@@ -17,7 +17,7 @@ cdef extern from *:
 
 cdef enum:
     EXPLICIT_COLUMN = 3  # of the table, at which a step of the best length meets the tolerance
-    IMPLICIT_COLUMN = 4
+    IMPLICIT_COLUMN = 6
     COLUMNS = IMPLICIT_COLUMN + 2
     MOST_EXPLICIT_STEPS = 500  # between two records
     MOST_STEPS = 20000
@@ -37,7 +37,7 @@ cdef struct Equations:
     const int32_t* jacobian
     const double* floors  # the share of its peak below which a state's error counts as absolute
     int temper
-    double looseness  # multiplies the tolerances
+    double looseness
 
 
 cdef struct Solver:
@@ -52,6 +52,7 @@ cdef struct Solver:
     double span
     double margin  # rates are taken strictly inside the span, so a switch at an end is clean
     double step, longest_step
+    double looseness  # multiplies the tolerances
     bint stiff
     vec* slack  # added to each state's scale of error
     vec* state
@@ -68,7 +69,7 @@ cdef void open_solver(
     Workspace* work, Equations* equations, Machine* machine, Solver* out
 ) noexcept nogil:
     cdef Py_ssize_t n = equations.n, size = n * equations.blocks * BLOCK
-    out.equations, out.machine = equations, machine
+    out.equations, out.machine, out.looseness = equations, machine, equations.looseness
     out.inflow, out.slack = <vec*>take(work, size), <vec*>take(work, n * BLOCK)
     out.state, out.peak = <vec*>take(work, size), <vec*>take(work, n * BLOCK)
     out.first_rate, out.rate = <vec*>take(work, size), <vec*>take(work, size)
@@ -198,7 +199,7 @@ cdef double step_error(Solver* solver, const vec* best, const vec* other) noexce
                 alive = alive + solver.first_rate[at]
         own = choose(is_finite(own), own, splat(1e10))
         worst = vmax(worst, choose(is_finite(alive), own, splat(0)))
-    return largest_lane(worst) / solver.equations.looseness
+    return largest_lane(worst) / solver.looseness
 
 
 cdef double try_step(Solver* solver, double time, double span, vec* x, bint* met) noexcept nogil:

@@ -57,7 +57,7 @@ cdef void fill_offsets(double* offsets, Py_ssize_t size, uint64_t* state) noexce
             offsets[j * BLOCK + point] = x - (x >= 1)
 
 
-cdef double relative_error(const double* masses, double mass) noexcept nogil:
+cdef inline double relative_error(const double* masses, double mass) noexcept nogil:
     cdef int k
     cdef double squares = 0
     for k in range(PARTS):

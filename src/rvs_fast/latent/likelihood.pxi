@@ -5,9 +5,12 @@
 cdef extern from *:
     """
     #define SCORE_LOOSENESS 4
+    #define SPREAD_TOLERANCE 0.1
     """
     # Estimates need less accuracy than the log-likelihood does, and a score costs several values.
     const double SCORE_LOOSENESS
+    # Relative. The standard errors depend on the posterior's spread, which no correction mends.
+    const double SPREAD_TOLERANCE
 
 cdef enum:
     LIVE_ONLY = 1  # a rule tolerance from which the cheapest rule serves, unchecked
@@ -56,32 +59,44 @@ cdef double follow_plan(Workspace* work, Integral* own, int plan, double* score)
     return value
 
 
+cdef void loosen_solver(Workspace* work, Integral* own, double tolerance) noexcept nogil:
+    """As far as leaves the subject's value well within the tolerance."""
+    cdef double exact
+    own.subject.looseness = 1
+    if own.subject.curve.design.program.equations.jacobian == NULL:
+        return
+    exact, own.subject.looseness = follow_plan(work, own, 0, NULL), ROUGH_SOLVES
+    while own.subject.looseness > 1 and not (
+        fabs(follow_plan(work, own, 0, NULL) - exact) < 0.1 * tolerance
+    ):
+        own.subject.looseness = max(own.subject.looseness / 7, 1)
+
+
 cdef int revise_plan(
-    Workspace* work, Integral* own, int plan, Request* request, double* error, double* value
+    Workspace* work, Integral* own, int plan, Request* request, double* error
 ) noexcept nogil:
-    """The cheapest plan within tolerance, with its estimated error. Where the score's error is
-    wanted, a rule also gives its value, and leaves its score and the next rule's in the request."""
-    cdef double* score = request.other_score if request.wanted & SCORE_ERROR else NULL
+    """The cheapest plan within tolerance, with its estimated error."""
     cdef unsigned int rule, first = max(plan - 1, 0), n_rules = own.subject.model.n_rules
     cdef double values[MAX_RULES]
     cdef Estimate estimate
-    error[0] = 0
+    error[0], own.proposal.looseness[0] = 0, ROUGH_SOLVES if own.subject.q else 1
     if request.rule_tolerance >= LIVE_ONLY or not own.subject.q:
         return 0
-    for rule in range(first, n_rules if plan >= 0 and n_rules > 2 else 0):
-        memcpy(request.score, request.other_score, own.subject.model.n_params * sizeof(double))
-        values[rule] = follow_plan(work, own, rule, score if rule > first else NULL)
+    loosen_solver(work, own, request.rule_tolerance)
+    own.proposal.looseness[0] = own.subject.looseness
+    for rule in range(first, min(n_rules, <unsigned int>MAX_RULES) if plan >= 0 and n_rules > 2 else 0):
+        values[rule] = follow_plan(work, own, rule, NULL)
         if rule >= first + 2:
             # Two rules may agree by chance, so the one before must be close as well.
             error[0] = max(
                 2 * fabs(values[rule] - values[rule - 1]), 0.1 * fabs(values[rule] - values[rule - 2])
             )
             if error[0] <= request.rule_tolerance and isfinite(total_of(values + rule - 2, 3)):
-                value[0] = values[rule - 1] if score != NULL else NAN
                 return rule - 1
     error[0] = NAN
     if not fit_shape(work, &own.subject, &own.proposal, &own.tally):
         return 0
+    loosen_solver(work, own, request.lattice_tolerance)
     estimate = by_lattice(
         work, &own.subject, &own.proposal, &own.tally, FIRST_LEVEL, request.lattice_tolerance, False
     )
@@ -91,18 +106,28 @@ cdef int revise_plan(
     return stand_in(work, own, estimate, request.lattice_tolerance, error)
 
 
+cdef double posterior_spread(Tally* tally, Py_ssize_t q) noexcept nogil:
+    cdef Py_ssize_t a
+    cdef double total = 0
+    for a in range(q):
+        total += lane_sum(tally.zz[a * (q + 1)])
+    return total / mass_of(tally)
+
+
 cdef int stand_in(
     Workspace* work, Integral* own, Estimate lattice, double tolerance, double* error
 ) noexcept nogil:
     """The plan of the cheapest rule that agrees with the lattice, or else the lattice's own."""
     cdef Model* model = own.subject.model
     cdef int rule
-    cdef double gap
+    cdef double gap, spread = posterior_spread(&own.tally, own.subject.q)
     for rule in range(min(model.n_rules, FIRST_LEVEL - 1)):
         if model.rules[rule].count * LANES > 1 << lattice.level:
             break
         gap = fabs(follow_plan(work, own, rule, NULL) - lattice.logprob)
-        if gap + lattice.error <= 2 * tolerance:
+        if gap + lattice.error <= 2 * tolerance and (
+            fabs(posterior_spread(&own.tally, own.subject.q) / spread - 1) < SPREAD_TOLERANCE
+        ):
             error[0] = gap + lattice.error
             return -rule - 1
     return -lattice.level
@@ -116,7 +141,7 @@ cdef double add_subject(
     cdef Integral own
     cdef int plan = model.plans[index], wanted = request.wanted
     cdef bint revising = request.rule_tolerance > 0
-    cdef double value = NAN, error
+    cdef double value, error
     cdef Py_ssize_t m = model.n_params
     if not open_integral(work, model, params, index, &own):
         return NAN
@@ -126,7 +151,7 @@ cdef double add_subject(
         if wanted & CURVATURE:
             add_curvature(work, &own.subject, &own.proposal, weight, total)
     if revising:
-        plan = revise_plan(work, &own, plan, request, &error, &value)
+        plan = revise_plan(work, &own, plan, request, &error)
         if not isfinite(error):
             return NAN
         model.plans[index] = plan
@@ -136,9 +161,13 @@ cdef double add_subject(
         total[RANDOM_COUNT] += weight * weight * (plan < 0)
     if plan < 0 and not open_proposal(work, &own.subject, &own.proposal):
         return NAN
-    if not isfinite(value):
+    own.subject.looseness = max(own.proposal.looseness[0], 1)
+    if not (
+        wanted & SCORE_ERROR and plan > 0
+        and isfinite(follow_plan(work, &own, plan + 1, request.other_score))
+    ):
         wanted &= ~SCORE_ERROR
-        value = follow_plan(work, &own, plan, request.score if wanted & SCORE else NULL)
+    value = follow_plan(work, &own, plan, request.score if wanted & SCORE else NULL)
     if wanted & SCORE and isfinite(value):
         add_score(total, wanted, weight, request.score, request.other_score, m)
     if wanted & CURVATURE and isfinite(value) and not own.subject.q:  # its one node is the latest
@@ -159,6 +188,7 @@ cdef double add_correction(
         return 0
     if not open_integral(work, model, params, index, &own):
         return NAN
+    loosen_solver(work, &own, SCORE_LOOSENESS * request.lattice_tolerance)  # its error cancels
     rough = follow_plan(work, &own, plan, request.other_score)
     fine = by_lattice(
         work, &own.subject, &own.proposal, &own.tally, max(-plan, FIRST_LEVEL),

@@ -185,6 +185,22 @@ cdef void fill_lattice_nodes(
         z[q * w + v] = scale - vlog(stretch[v])
 
 
+cdef double nested_error(double* masses, double mass) noexcept nogil:
+    """From the relative scatter of the lattice's eighths, quarters and halves, which are lattices
+    too. On so smooth an integrand, each doubling at least halves the error. Overwrites `masses`."""
+    cdef int k, parts = PARTS
+    cdef double squares, error = 0, gain = 32
+    while parts > 1:
+        squares = 0
+        for k in range(parts):
+            squares += (masses[k] * parts / mass - 1) * (masses[k] * parts / mass - 1)
+        error = max(error, sqrt(squares / (parts - 1)) / gain) + 0 * squares
+        parts, gain = parts // 2, 5 if parts == PARTS else 2
+        for k in range(parts):
+            masses[k] = masses[2 * k] + masses[2 * k + 1]
+    return 6 * error  # generous, since stopping at the first small estimate favours low ones
+
+
 cdef Estimate by_lattice(
     Workspace* work, Subject* subject, Proposal* proposal, Tally* tally, int level, double tolerance,
     bint slopes,
@@ -214,8 +230,7 @@ cdef Estimate by_lattice(
             point += BLOCK
         for k in range(PARTS):
             masses[k] = lane_sum(tally.masses[k])
-        # On so smooth an integrand the whole lattice is far better than the mean of its parts.
-        estimate.error = 0.5 * relative_error(masses, mass_of(tally))
+        estimate.error = nested_error(masses, mass_of(tally))
         if not estimate.error > tolerance or estimate.level >= LAST_LEVEL:
             break
         estimate.level += 1
@@ -239,6 +254,7 @@ cdef bint fit_shape(Workspace* work, Subject* subject, Proposal* proposal, Tally
     cdef double* cov = take_zeros(work, q * q)
     if work.exhausted:
         return False
+    subject.looseness = ROUGH_SOLVES
     for a in range(q):
         shape.mirrored[a] = dot(proposal.factor + a * q, proposal.factor + a * q, a + 1) < WEAK_EFFECT
         shape.middle[a], cov[a * (q + 1)] = 0, 1 if shape.mirrored[a] else 1.5

@@ -34,6 +34,7 @@ cdef struct Shape:
 cdef struct Proposal:
     Site site
     Shape shape
+    double* looseness  # of the solver, as planned
     double* pull  # h - K params
     double* centre
     double* factor  # R, where R R' = I + L' H L
@@ -43,7 +44,7 @@ cdef struct Proposal:
 
 
 def memory_width(Py_ssize_t q, Py_ssize_t n_params):
-    return site_size(q, n_params) + q * (q + 2)
+    return site_size(q, n_params) + q * (q + 2) + 1
 
 
 cdef inline Py_ssize_t site_size(Py_ssize_t q, Py_ssize_t n_params) noexcept nogil:
@@ -65,7 +66,7 @@ cdef bint open_proposal(Workspace* work, Subject* subject, Proposal* out) noexce
     memcpy(own, memory_of(subject), subject.model.memory_width * sizeof(double))
     out.site = Site(own, own + q, own + q + q * q)
     out.shape = Shape(own + size, own + size + q, own + size + q + q * q)
-    out.node = 0
+    out.looseness, out.node = out.shape.mirrored + q, 0
     follow_site(subject, out)
     return True
 
@@ -172,7 +173,7 @@ cdef bint find_mode(Workspace* work, Subject* subject, Proposal* out) noexcept n
     if work.exhausted:
         return False
     lengths[:] = [1, 0.6, 0.3, 0]
-    out.peak = -INFINITY
+    out.peak, subject.looseness = -INFINITY, ROUGH_SOLVES
     for _step in range(MOST_NEWTON_STEPS):
         node = try_lengths(work, subject, here, out.centre, lengths)
         failures += node < 0

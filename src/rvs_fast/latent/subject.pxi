@@ -11,6 +11,7 @@ cdef extern from *:
 
 cdef enum:
     MAX_RULES = 16
+    ROUGH_SOLVES = 300  # times the solver's tolerance, where a result only places nodes or steps
 
 
 cdef struct Rule:
@@ -46,6 +47,7 @@ cdef struct Subject:
     Py_ssize_t index, q
     Curve* curve  # one of the next two
     Curve full, plain
+    double looseness  # of the solver's tolerances
     Row* rows
     double* root  # L
     double* bend  # NULL unless some rows are written out
@@ -63,7 +65,7 @@ cdef bint open_subject(
     cdef Row* row
     reset_workspace(work)
     out.model, out.params, out.index, out.q = model, params, index, q
-    out.curve = &out.full
+    out.curve, out.looseness = &out.full, 1
     out.plain.design = NULL
     if not open_curve(work, model.design, params, index, &out.full):
         return False
@@ -97,6 +99,7 @@ cdef bint find_joint(Workspace* work, Subject* subject, Py_ssize_t w) noexcept n
     cdef Curve* curve = subject.curve
     cdef vec total
     cdef vec* means
+    curve.course.solver.looseness = subject.looseness * curve.design.program.equations.looseness
     fill(subject.joint, w, 0)
     for a in range(q):
         for v in range(w):

@@ -67,8 +67,9 @@ cdef class Subjects:
                             &work, &model, &params[0], index, &request, weight, total
                         )
                     total[LOGLIKE] += weight * values[index]
-                    # Such a pass is only for its sums, and where one solve fails the rest are slow.
-                    is_lost = wanted & CURVATURE and not isfinite(total[LOGLIKE]) or is_lost
+                    # Where one solve fails, the rest are slow.
+                    if wanted & TOTALS_ONLY and not isfinite(total[LOGLIKE]):
+                        is_lost = True
         free(score)
         finish(&work)
 
@@ -92,5 +93,5 @@ cdef class Subjects:
                     and fit_shape(&work, &own.subject, &own.proposal, &own.tally)
                 ):
                     own.tally.kept, own.tally.stride = &out[k, 0, 0], out.shape[2]
-                    follow_plan(&work, &own, -level, NULL)
+                    by_lattice(&work, &own.subject, &own.proposal, &own.tally, level, INFINITY, False)
         finish(&work)

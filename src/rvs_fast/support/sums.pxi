@@ -15,6 +15,7 @@ cdef enum:
     CURVATURE = 4
     SCORE_ERROR = 8
     SQUARED_WEIGHTS = 16
+    TOTALS_ONLY = 32
 
 
 cdef inline void add_scaled(

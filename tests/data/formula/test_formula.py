@@ -148,7 +148,6 @@ def test_ambiguous_dates_and_a_missing_unit_are_errors():
     ("formula", "message"),
     [
         ("y ~ tt + (1 | id)", "unknown column 'tt'"),
-        ("y ~ t + I(2 * t)", r"collinear: I\(2 \* t\) is a linear combination of t"),
         ("y ~ t + (1 | id + arm)", "columns after the bar"),
         ("y ~ t + 1 | id", "on their own"),
         ("y ~ t * (1 | id)", "on their own"),

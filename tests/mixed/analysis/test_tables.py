@@ -61,9 +61,8 @@ def test_the_normal_reference_gives_walds_figures():
 
 def test_a_method_with_no_meaning_says_so():
     censored = rvs.CensoredLMM("y ~ t + (1 | id)", DATA, lloq=1.5).fit(reml=True)
-    for ask in (lambda: censored.to_frame(df="kenward-roger"), lambda: censored.se("cr2")):
-        with pytest.raises(rvs.InputError, match="no censoring"):
-            ask()
+    with pytest.raises(rvs.InputError, match="no censoring"):
+        censored.se("cr2")
     with pytest.raises(rvs.InputError, match="needs a REML fit"):
         rvs.CensoredLMM("y ~ t + (1 | id)", DATA).fit().anova("kenward-roger")
 

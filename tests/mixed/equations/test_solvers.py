@@ -162,9 +162,9 @@ DOSED["y"] = [np.nan, 5, 3, 2]
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"SS": [1, 0, 0, 0]}, "row 0 is steady-state"),
-        ({"EVID": [4, 0, 0, 0]}, "resets"),
-        ({"RATE": [-2, 0, 0, 0]}, "modelled rate"),
+        ({"SS": [1, 0, 0, 0]}, "row 0 is at steady state .SS. with no interval"),
+        ({"EVID": [7, 0, 0, 0]}, "EVID that is not supported"),
+        ({"RATE": [-2, 0, 0, 0]}, r"modelled duration .* add 'dur\(a\)"),
         ({"CMT": 3}, "no state"),
         ({"ADDL": [2, 0, 0, 0]}, "no interval"),
         ({"TIME": [np.nan, 1, 2, 3]}, "no time"),
