@@ -32,7 +32,8 @@ def build_model(options: Any) -> Any:
 
 
 def _nonlinear_parts(options: Any) -> dict[str, Any]:
-    parts = {"start": dict(options.start), "covariates": dict(options.covariates or ())}
+    parts: dict[str, Any] = {"start": dict(options.start)}
+    parts["covariates"] = dict(options.covariates or ())
     if options.adm:
         parts["adm"] = dict(options.adm)
     if options.loglike:

@@ -173,8 +173,8 @@ def _subject_labels(request: DataRequest, cleaned: Cleaned) -> None:
             )
         if _are_rounded(found):
             cleaned.table.warnings["rounded"] = (
-                f"The labels in {name} look rounded to a few digits, as a spreadsheet does with long "
-                "numbers, which merges subjects. Export them again as text."
+                f"The labels in {name} look rounded to a few digits, as a spreadsheet does with "
+                "long numbers, which merges subjects. Export them again as text."
             )
         totals = [label for label in labels if len(label) < 12 and STRONG_SUMMARY.fullmatch(label)]
         # Among states and initials, SD is one more.

@@ -23,9 +23,9 @@ def settle_times(whole: Table, request: DataRequest, name: str) -> None:
     is_dated = (day := whole.optional(*DATE_COLUMNS)) is not None and day.name != name
     column, unit = whole.column(name), whole.reading.time_unit
     if column.dtype.kind == "m" or whole.reading.time_origin is not None:
-        return None
+        return
     if whole.is_numeric(column) and not (is_dated or unit):
-        return None
+        return
     live = ~selection.commented(whole)
     table, column = (part := whole.take(live)), part.column(name)
     has_doses = table.optional("EVID", "AMT", "AMOUNT") is not None
@@ -37,7 +37,7 @@ def settle_times(whole: Table, request: DataRequest, name: str) -> None:
     if not (is_clock or is_date or (is_dated and has_doses)):
         if whole.known("kind", column) == "duration":  # new rows may give the time that has passed
             _replace(whole, name, live, quantities.numbers(table, column) * dates.DAYS[str(unit)])
-        return None
+        return
     table.refuse_rows(
         np.full(len(table), not has_doses),
         "are dated, but the time counts from a subject's first record; give the doses too, or "
@@ -53,7 +53,8 @@ def settle_times(whole: Table, request: DataRequest, name: str) -> None:
         table.refuse(column, wrong, "values that are not clock times", "Write each as 08:30")
         days = cells.expand(hours) / 24
     elif unit is None:
-        return _warn_of_dates(table, quantities.numbers(table, column), labels.codes)
+        _warn_of_dates(table, quantities.numbers(table, column), labels.codes)
+        return
     else:
         days = quantities.numbers(table, column) * dates.DAYS[unit]
         table.refuse_rows(days > 1, "have a DATE and a time beyond one day; drop one of the two")

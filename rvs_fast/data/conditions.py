@@ -135,7 +135,8 @@ def _typed(table: Table, column: pd.Series, uses: Comparisons, option: str) -> t
             if words:
                 table.warnings[f"{option} quoted"] = (
                     f"{option} compares {column.name!r}, which holds numbers, with the text "
-                    f"{table.confide(repr(words[0]))}, so no row can equal it. Leave out the quotes."
+                    f"{table.confide(repr(words[0]))}, so no row can equal it. Leave out the "
+                    "quotes."
                 )
             return values, None
     # A bound need not be a label that some row has.
@@ -146,8 +147,8 @@ def _typed(table: Table, column: pd.Series, uses: Comparisons, option: str) -> t
     ranked = table.once(f"{PASSING}order", column, lambda: order.known_order(table, column, given))
     if ranked is None:
         table.warnings[f"{option} order"] = (
-            f"{option} compares the labels in {column.name!r} by the alphabet, since their order is "
-            "not known. List those wanted with `in`, or use an ordered categorical."
+            f"{option} compares the labels in {column.name!r} by the alphabet, since their order "
+            "is not known. List those wanted with `in`, or use an ordered categorical."
         )
     return found, ranked and ["order", *ranked]
 
@@ -207,6 +208,7 @@ def _spelled_as(
     elif close := near or get_close_matches(words[0], texts, 2, 0.6):
         table.warnings[f"{option} unmatched"] = (
             f"{option} looks for {table.confide(repr(words[0]))} in {column.name!r}, and no cell "
-            f"says that, but some say {table.confide(listing(map(repr, close)))}. Spell it as they do."
+            f"says that, but some say {table.confide(listing(map(repr, close)))}. Spell it as "
+            "they do."
         )
     return texts

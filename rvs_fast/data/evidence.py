@@ -192,16 +192,17 @@ class Evidence:
                 yield (
                     f"marks {option}",
                     (
-                        f"Column {name!r} seems to mark {kept.sum()} rows as censored, with {label!r}, but "
+                        f"Column {name!r} seems to mark {kept.sum()} rows as censored, with "
+                        f"{label!r}, but "
                         f'they are fitted as measurements. Pass {option}="{name} == {label!r}".'
                     ),
                 )
 
     def _lost_message(self, name: str, lost: Mask) -> str:
         return (
-            f"{lost.sum()} rows were dropped for a missing {self.request.response}, but {name} marks "
-            f"them as censored ({self.table.name_rows(np.flatnonzero(lost))}), and leaving them out "
-            f"biases the fit. Use {name} as the response or in left=, and give lloq."
+            f"{lost.sum()} rows were dropped for a missing {self.request.response}, but {name} "
+            f"marks them as censored ({self.table.name_rows(np.flatnonzero(lost))}), and leaving "
+            f"them out biases the fit. Use {name} as the response or in left=, and give lloq."
         )
 
     def _lost(self, groups: Groups) -> Iterator[tuple[str, str]]:
@@ -285,9 +286,10 @@ class Evidence:
                 yield (
                     f"marks {option}",
                     (
-                        f"Column {groups.name!r} seems to mark {(self.measured & (groups.codes == k)).sum()} rows as "
-                        f"censored, but it is not used, and they are fitted as measurements. Pass {option}= "
-                        f"with {groups.name}, or a convention."
+                        f"Column {groups.name!r} seems to mark "
+                        f"{(self.measured & (groups.codes == k)).sum()} rows as censored, but it "
+                        f"is not used, and they are fitted as measurements. Pass {option}= with "
+                        f"{groups.name}, or a convention."
                     ),
                 )
 
@@ -315,8 +317,9 @@ class Evidence:
                 yield (
                     "unused",
                     (
-                        f"Column {name!r} seems to mark {beyond.sum()} rows as censored, but it is not "
-                        f"used, and they are fitted as measurements. Pass {option}={name!r}."
+                        f"Column {name!r} seems to mark {beyond.sum()} rows as censored, but it "
+                        "is not used, and they are fitted as measurements. Pass "
+                        f"{option}={name!r}."
                     ),
                 )
         elif (
@@ -331,8 +334,9 @@ class Evidence:
                 yield (
                     "substitutes",
                     (
-                        f"The censored rows hold {shares[0]:.2g} times {name}, and are taken to lie below "
-                        f"that. If {name} is the limit, pass limit={name!r} with the flag, or lloq={name!r}."
+                        f"The censored rows hold {shares[0]:.2g} times {name}, and are taken to "
+                        f"lie below that. If {name} is the limit, pass limit={name!r} with the "
+                        f"flag, or lloq={name!r}."
                     ),
                 )
 
@@ -365,7 +369,7 @@ class Evidence:
         cell = np.sum(
             [np.sqrt(np.pi + k) * key for k, key in enumerate([subject, *self.covariates])], axis=0
         )
-        cells, pairs = len(pd.unique(cell)), len(pd.unique(cell + np.e * codes))
+        cells, pairs = len(pd.unique(cell)), len(pd.unique(cell + np.exp(1) * codes))
         has_time = not all(_settles(subject, values) for values in self.covariates)
         is_far = gap > GAP_ALONE and is_positive and size > np.log(TENFOLD)
         if are_units or (has_time and pairs > 1.3 * cells) or (is_far and len(groups.labels) < 6):
@@ -374,9 +378,11 @@ class Evidence:
             yield (
                 "pooled",
                 (
-                    f"The rows seem to pool several quantities or units: results lie far apart by "
-                    f"{groups.name} ({self.table.confide(listing(groups.labels, 4))}). Convert them, put it in the "
-                    f'formula, or choose one, as in where="{groups.name} == {self.table.confide(shown)}".'
+                    "The rows seem to pool several quantities or units: results lie far apart by "
+                    f"{groups.name} ({self.table.confide(listing(groups.labels, 4))}). Convert "
+                    "them, put it in the "
+                    "formula, or choose one, as in "
+                    f'where="{groups.name} == {self.table.confide(shown)}".'
                 ),
             )
 
@@ -394,8 +400,9 @@ class Evidence:
                 yield (
                     "labelled",
                     (
-                        f"{name} has a code labelled {label!r}, and its rows are {fate}, which biases "
-                        "the fit. Give them their limit, and flag them with left= or right=."
+                        f"{name} has a code labelled {label!r}, and its rows are {fate}, which "
+                        "biases the fit. Give them their limit, and flag them with left= or "
+                        "right=."
                     ),
                 )
 

@@ -318,8 +318,8 @@ def _learn_orders(request: DataRequest, cleaned: Cleaned) -> None:
             )
             if ranked is None and k in compared:
                 table.warnings[f"order {column.name}"] = (
-                    f"The formula compares the labels in {column.name!r} by the alphabet, since their "
-                    "order is not known. Use `in`, or an ordered categorical."
+                    f"The formula compares the labels in {column.name!r} by the alphabet, since "
+                    "their order is not known. Use `in`, or an ordered categorical."
                 )
 
 

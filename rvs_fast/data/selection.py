@@ -63,7 +63,8 @@ def observed(table: Table, censoring: Censoring, response: pd.Series) -> Mask:
     if lost.any() and censoring.lloq is None:
         table.warnings["flagged and ignored"] = (
             f"MDV leaves out {lost.sum()} rows that are flagged as below the limit "
-            f"({table.name_rows(np.flatnonzero(lost))}), which biases the fit. Give lloq to use them."
+            f"({table.name_rows(np.flatnonzero(lost))}), which biases the fit. Give lloq to use "
+            "them."
         )
     elif lost.any():
         table.notes["Rows flagged as below the limit are used, whatever their MDV."] = None

@@ -72,7 +72,8 @@ def maximize(
         "auto", "rvs", "bhhh", "marquardt" or "fisher".
     score : callable, optional
         `score(params, *args)` returns one row for each subject. By default, finite differences.
-        It is checked against a few differences where the run ends, and a mismatch is no convergence.
+        It is checked against a few differences where the run ends, and a mismatch is no
+        convergence.
     information : callable, optional
         `information(params, *args)` returns the summed matrix, for "fisher".
     penalty : array or callable, optional

@@ -73,7 +73,8 @@ class Fit(BySubject):
                 status="failed",
                 message=f"there is no finite maximum: {listing(names)} runs to infinity, since "
                 f"{separation.n_rows} rows are all censored on one side, or all at one extreme "
-                "(separation). What needs it is not estimable. The rest converged, and keeps its errors",
+                "(separation). What needs it is not estimable. The rest converged, and keeps its "
+                "errors",
             )
         self._set(_specification=specification, _study=study, _options=options, reml=options.reml)
         super().__init__(outcome, options.method, orthogonal=self._orthogonal)

@@ -139,8 +139,8 @@ class GeneralizedSpecification(IntegratedSpecification):
         is_condition = self.family == "binomial" and bool(tree.response.is_condition)
         if (tree.response.column is None and not is_condition) or request.residual_by:
             raise InputError(
-                f"with family={self.family!r} the response is a plain column or, if binomial, a condition, and there is no "
-                "residual_by"
+                f"with family={self.family!r} the response is a plain column or, if binomial, a "
+                "condition, and there is no residual_by"
             )
         if self.family in ("poisson", "negative_binomial"):
             return replace(request, counts=True)

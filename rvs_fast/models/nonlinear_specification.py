@@ -138,8 +138,8 @@ class NonlinearSpecification(IntegratedSpecification):
         given += ["error"] * (self.error != "additive") + ["family"] * (self.family != "normal")
         if given := given + ["a transformed response"] * (not is_plain):
             raise InputError(
-                f"{listing(given)} has no meaning where loglike gives every row's likelihood; write "
-                "it into loglike, or give loglike as a dict for some groups of residual_by"
+                f"{listing(given)} has no meaning where loglike gives every row's likelihood; "
+                "write it into loglike, or give loglike as a dict for some groups of residual_by"
             )
 
     def complete(self, table: "Table", request: "DataRequest", is_fitted: bool = True) -> None:
@@ -204,9 +204,9 @@ class NonlinearSpecification(IntegratedSpecification):
         )
         if terms.occasion and (count := len(nonlinear.copies[0])) > MAX_INTEGRATED_EFFECTS:
             raise InputError(
-                f"with the {len(schema.occasions)} values of {terms.occasion}, a subject has {count} "
-                f"random effects; the limit is {MAX_INTEGRATED_EFFECTS}. Number the occasions from 1 "
-                "within each subject, or merge some"
+                f"with the {len(schema.occasions)} values of {terms.occasion}, a subject has "
+                f"{count} random effects; the limit is {MAX_INTEGRATED_EFFECTS}. Number the "
+                "occasions from 1 within each subject, or merge some"
             )
         family = Continuous(
             "identity", Errors(errors, schema.noise_names, self.family == "student")

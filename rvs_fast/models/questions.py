@@ -259,7 +259,7 @@ class Questioned(Tabulated):
 
     def _variance_at_bounds(self, function: Callable[[Floats], ArrayLike], values: Floats) -> Any:
         has_errors = self._study.stored is not None or "boundary errors" in self._known
-        total, involved = 0.0, []
+        total, involved = np.zeros_like(values), []
         for k in np.flatnonzero(self.at_bound):
             error = self._boundary_errors()[k] if has_errors else np.nan
             move = np.nan_to_num(STEP * error, nan=1e-8) * (np.arange(len(self.params)) == k)
@@ -269,8 +269,8 @@ class Questioned(Tabulated):
                     total = total + np.where(change == 0, 0, (change / move[k] * error) ** 2)
         if involved:
             warnings.warn(
-                f"the function depends on {listing(involved)}, which is at a bound, so its interval is "
-                "rough; prefer profile_interval or bootstrap_interval",
+                f"the function depends on {listing(involved)}, which is at a bound, so its "
+                "interval is rough; prefer profile_interval or bootstrap_interval",
                 AccuracyWarning,
                 stacklevel=3,
             )

@@ -77,8 +77,8 @@ class Specification:
         outer = tree.process.outer * (over_visits and tree.process.outer not in tree.groupings)
         if outer and (len(outer) > 1 or request.residual_by not in (None, tree.name(outer))):
             raise InputError(
-                f"{tree.name(outer)}/ asks for a matrix for each level of one column, so it takes no "
-                "other residual_by; join columns that only name the subjects with ':'"
+                f"{tree.name(outer)}/ asks for a matrix for each level of one column, so it takes "
+                "no other residual_by; join columns that only name the subjects with ':'"
             )
         by = tree.name(outer) or request.residual_by
         return replace(request, over_visits=over_visits, residual_by=by)
@@ -112,9 +112,10 @@ class Specification:
         )
         if process and is_open and PROCESSES[process.kind].follows_order:
             source.whole.warnings["visit order"] = (
-                f"{process.kind}() depends on the order of {process.index[0]}, which is not known; it "
-                f"was taken as {listing(schema.visits)}. Give it as an ordered categorical or as "
-                f"numbers, or add a column {process.index[0]}N that numbers the visits."
+                f"{process.kind}() depends on the order of {process.index[0]}, which is not "
+                f"known; it was taken as {listing(schema.visits)}. Give it as an ordered "
+                f"categorical or as numbers, or add a column {process.index[0]}N that numbers the "
+                "visits."
             )
         return rows
 

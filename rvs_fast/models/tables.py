@@ -86,7 +86,7 @@ class Tabulated(Result):
         def compute() -> Floats:
             with suppress(InputError):  # a failed fit may have no posterior
                 sums = study.likelihood.samples.gather(kinetics.effect_sums, self._fitted_model)
-                return kinetics.shrinkage(sum(sums), variances)
+                return kinetics.shrinkage(np.sum(sums, axis=0), variances)
             return variances * np.nan
 
         return self._once("shrinkage", compute)

@@ -36,7 +36,8 @@ def _with_whole_doses(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
-    """There, arm/id only named the subjects of a structure. The keys that it lacks have defaults."""
+    """There, arm/id only named the subjects of a structure. The keys that it lacks have
+    defaults."""
     if not old["encoder"] or old["layout"]["process"] in (None, "ar", "dec"):
         return old
     term = rf"\b{old['layout']['process']}\s*\((?:[^()|]|\([^()]*\))*\|(?:`[^`]*`|[^()`])*\)"

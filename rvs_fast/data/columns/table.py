@@ -120,10 +120,12 @@ class Table:
         self._columns = {}
 
     def fill_blanks(self, name: str, among: Any) -> None:
-        """Gives a column that is absent, or blank on these rows, a value that it is known to take."""
+        """Gives a column that is absent, or blank on these rows, a value that it is known to
+        take."""
         usual = (self.learnt.get(f"levels: {name}") or [1.0])[0]
         if (column := self.optional(name)) is None:
-            return self.replace_column(name, pd.Series(usual, self.frame.index))
+            self.replace_column(name, pd.Series(usual, self.frame.index))
+            return
         cells = self.cells(column)
         if (blank := cells.expand([value is None for value in cells.values])).all():
             self.replace_column(

@@ -60,7 +60,8 @@ def _xlsx(source: io.BytesIO) -> dict[str, Sheet]:
         height, width = (max((place[k] for place in cells), default=0) for k in (0, 1))
         if height * width > MAX_SHEET_CELLS:
             raise InputError(
-                f"sheet {sheet.title!r} is too large: its cells reach row {height} and column {width}"
+                f"sheet {sheet.title!r} is too large: its cells reach row {height} and column "
+                f"{width}"
             )
         rows: Sheet = [[""] * width for _ in range(height)]
         for (row, column), cell in cells.items():

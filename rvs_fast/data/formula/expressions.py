@@ -73,7 +73,10 @@ def _reason(code: str, error: Exception) -> str:
     if isinstance(error, AttributeError) and error.name:
         return f"these values have no method {error.name!r}"
     if isinstance(error, TypeError | AttributeError):
-        return "an operator or function is given the wrong kind or number of values, such as text for a number"
+        return (
+            "an operator or function is given the wrong kind or number of values, such as text "
+            "for a number"
+        )
     return re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().split("\n")[0]
 
 

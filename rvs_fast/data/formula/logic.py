@@ -159,7 +159,8 @@ def _ordered(test: Any, scale: Scale, *given: Any) -> Any:
     for side, own in zip(sides, numbers, strict=True):
         if _is_text(side) and (words := np.ravel(side)[np.ravel(pd.isna(own) & (side != ""))]).size:
             raise InputError(
-                f"the text {listing(map(repr, map(str, pd.unique(words))), 3)} is neither above nor below a number"
+                f"the text {listing(map(repr, map(str, pd.unique(words))), 3)} is neither above "
+                "nor below a number"
             )
     return test(*numbers)
 

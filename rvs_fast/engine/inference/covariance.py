@@ -103,7 +103,7 @@ class Maximum:
         found = self.measured  # by the proof of the maximum
         if (
             found is not None
-            and found.error < HESSIAN_GOAL
+            and (found.error < HESSIAN_GOAL or np.isnan(found.matrix).all())
             and np.array_equal(found.kept, self.kept)
         ):
             return found

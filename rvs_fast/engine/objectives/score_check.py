@@ -36,9 +36,10 @@ def score_fault(problem: Problem, x: Floats) -> str | None:
         )
         return (
             "score does not match differences of loglike in column "
-            f"{listing(f'{k} ({names[k]})' for k in columns[wrong])}. At {np.round(params, 6).tolist()}, "
-            f"the first has the sum {total:.4g} and the norm {size:.4g}, and differences give "
-            f"{own_total:.4g} and {own_size:.4g}. Correct score, or leave it out"
+            f"{listing(f'{k} ({names[k]})' for k in columns[wrong])}. At "
+            f"{np.round(params, 6).tolist()}, the first has the sum {total:.4g} and the norm "
+            f"{size:.4g}, and differences give {own_total:.4g} and {own_size:.4g}. Correct score, "
+            "or leave it out"
         )
     return None
 

@@ -7,12 +7,15 @@ import numpy as np
 
 from rvs_fast.engine.objectives.problem import Point, Problem
 from rvs_fast.engine.optimize import diagnoses
+from rvs_fast.engine.optimize.curvature import Curvature
 from rvs_fast.engine.optimize.driver import Iterate, iterate
 from rvs_fast.engine.optimize.journal import Iteration, Journal, Outcome, Settings
 from rvs_fast.engine.optimize.methods import Method
 from rvs_fast.engine.optimize.proof import Proof
 from rvs_fast.engine.optimize.safeguards import Headway, Noise, Precision
 from rvs_fast.support.arrays import Floats
+
+ROUGH_TOL = 0.002  # the criterion at which a plateau is examined
 
 
 class Ending(Enum):
@@ -58,6 +61,12 @@ class Ascent:
             if ending is Ending.LIMIT:
                 fault = journal.settings.max_iter is None and proof.fault_at(point)
                 return journal.close("limit", fault or diagnoses.limit(journal.entries[-1]))
+            if ending is not Ending.CHANGED and self.precision.waits(point):
+                if fault := Proof(problem, start, max(self.tol, ROUGH_TOL)).runs_off(point):
+                    flat = Curvature.unmeasurable(point, problem.coordinates.inside(point.x))
+                    return journal.close("failed", fault)._replace(hessian=flat)
+                self.precision.may_wait = False
+                continue
             stuck = ending is Ending.STUCK
             if ending is Ending.CHANGED or (stuck and self._cure(point)):
                 point = problem.evaluate_again(point)
@@ -65,9 +74,6 @@ class Ascent:
             verdict = proof.examine(point, step.metric, stuck)
             if verdict.fault:
                 return journal.close("failed", verdict.fault)
-            if verdict.is_maximum and self.precision.catches_up(point):
-                point, proof = problem.evaluate_again(point), Proof(problem, start, self.tol)
-                continue
             goal = method.goal(self.tol, len(start))
             if verdict.is_maximum and (stuck or journal.is_full or verdict.criterion < goal):
                 criterion = step.criterion if step.criterion < self.tol else verdict.criterion
@@ -106,6 +112,8 @@ class Ascent:
             return Ending.STOPPED
         if self.precision.is_raised(step):
             return Ending.CHANGED
+        if step.criterion < ROUGH_TOL and self.precision.waits(step.point):
+            return Ending.MET
         if step.criterion < self.tol and not must_move:
             return Ending.STUCK if self.headway.is_lost(step) else Ending.MET
         if self.noise.is_suspected(step) and self._found_noise(step.point):

@@ -26,6 +26,12 @@ class Curvature:
         self.matrix = (matrix + matrix.T) / 2
         self.error = 0.0  # relative, in the worst direction, where it has been estimated
 
+    @classmethod
+    def unmeasurable(cls, point: Point, kept: Mask) -> "Curvature":
+        found = cls(point, np.eye(len(kept))[:, kept], np.full((kept.sum(),) * 2, np.nan), kept)
+        found.error = math.inf
+        return found
+
     def in_coordinates(self, elsewhere: Floats, definite: bool = False) -> Floats:
         """Coordinates that were not measured keep their diagonal from `elsewhere`."""
         matrix = self.matrix

@@ -71,6 +71,10 @@ class Proof:
         walker = Walker(self.problem, point, self.start, self.tol)
         return walker.wall() or walker.run_off(point.information)
 
+    def runs_off(self, point: Point) -> str | None:
+        """Diagnoses a model's point on a plateau, unless something is clearly higher."""
+        return Walker(self.problem, point, self.start, self.tol).separation()
+
     def examine(self, point: Point, metric: Floats, stuck: bool) -> Verdict:
         if point.is_modelled and _has_level_direction(point):
             walker = Walker(self.problem, point, self.start, self.tol)

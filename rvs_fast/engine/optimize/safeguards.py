@@ -24,13 +24,13 @@ IDLE_GAIN = 1e-4  # as a share of tol, which is itself about the gain of a last 
 
 class Precision:
     """Is the function computed finely enough for this stage of the run? On a plateau the last
-    digits are dear and most often in vain, so they wait for the proof."""
+    digits are dear and most often in vain, so they wait until it is known to have a top."""
 
     def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol, self.is_proved = problem, tol, False
+        self.problem, self.tol, self.may_wait = problem, tol, True
 
-    def _waits(self, point: Point) -> bool:
-        if self.is_proved or not point.is_modelled:
+    def waits(self, point: Point) -> bool:
+        if not (self.may_wait and point.is_modelled):
             return False
         linear = point.free & (np.arange(len(point.x)) < self.problem.coordinates.n_linear)
         return not is_definite(point.information - PLATEAU * np.eye(len(linear)), linear, 0.0)
@@ -39,23 +39,15 @@ class Precision:
         params = self.problem.coordinates.params(step.point.x)
         # Scores that disagree with the values cut steps short, however far off the top is.
         criterion = min(step.criterion, NEAR) if 0 < step.length < CRAWLING else step.criterion
-        least = NEAR * self._waits(step.point)
+        least = NEAR * self.waits(step.point)
         return self.problem.objective.refine(params, max(criterion, least), max(self.tol, least))
 
     def is_sharpened(self, point: Point) -> bool:
         """Raises the precision for a run that is stuck; False once there is nothing left to try."""
         objective, params = self.problem.objective, self.problem.coordinates.params(point.x)
-        if self._waits(point):
-            return objective.refine(params, NEAR, NEAR)
         if objective.refine(params, 0.0, self.tol) or objective.tighten(params):
             return True
         return not objective.has_scores and self.problem.differencer.centre()
-
-    def catches_up(self, point: Point) -> bool:
-        """Raises the precision for a point that has passed the proof, if it had been waiting."""
-        waited, self.is_proved = self._waits(point), True
-        params = self.problem.coordinates.params(point.x)
-        return waited and self.problem.objective.refine(params, 0.0, self.tol)
 
 
 class Noise:

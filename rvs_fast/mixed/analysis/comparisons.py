@@ -77,7 +77,7 @@ def interactions(cells: pd.DataFrame, ranks: Ranks, reference: Any, sign: str) -
         paired(cells[[name]].drop_duplicates(), ranks, (reference or {}).get(name), sign)
         for name in cells
     ]
-    weights = np.ones((1, 1))
+    weights: Floats = np.ones((1, 1))
     for part in parts:
         weights = np.kron(part.weights, weights)
     titles = product(*(part.titles for part in parts[::-1]))

@@ -70,7 +70,7 @@ def _reaches(curves: Any, params: Floats, free: Any, target: Floats) -> bool:
         values, slopes = curves(at)
         gaps = (target - values)[known]
         is_usable = np.isfinite(gaps).all() and np.isfinite(slopes[known]).all()
-        return np.linalg.norm(gaps) if is_usable else np.inf, gaps, slopes[known] * free
+        return float(np.linalg.norm(gaps)) if is_usable else np.inf, gaps, slopes[known] * free
 
     with np.errstate(all="ignore"):
         size, gaps, slopes = misfit(params)

@@ -170,7 +170,8 @@ class Estimand:
             weights = np.kron(weights, counts / counts.sum())
         for name, values in columns.items():
             if schema.learnt.get(f"kind: {name}", "category") != "category":
-                columns[name] = schema.shown_values(name, values + shift.get(names.index(name), 0))
+                shown = schema.shown_values(name, values + shift.get(names.index(name), 0))
+                columns[name] = np.array(shown, object)
         noise = schema.request.residual_by
         if self.is_of_results and noise and noise not in columns | stated:
             raise InputError(

@@ -57,7 +57,8 @@ def derived_row(
     needed |= {str(system.text.time)} if "time" in system.graph.kinds[system.mean] else set()
     if absent := sorted(needed - set(at)):
         raise InputError(
-            f"{named[0]} depends on {listing(absent)}; give a value, as in at={{{absent[0]!r}: ...}}"
+            f"{named[0]} depends on {listing(absent)}; give a value, as in "
+            f"at={{{absent[0]!r}: ...}}"
         )
     lasting = nonlinear.random_owners[: len(nonlinear.random_owners) - nonlinear.n_recurring]
     varying = [k for k, owner in enumerate(lasting) if owner in used]

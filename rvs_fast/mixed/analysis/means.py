@@ -93,7 +93,8 @@ class Marginal:
 
     def contrasts(self, asked: Comparison, *question: Any) -> pd.DataFrame:
         means = self.estimand.means(*question)
-        found, labels, base = means.quantities, means.labels, self.scale and self.scale.ratio_base
+        found, labels = means.quantities, means.labels
+        base = self.scale.ratio_base if self.scale else None
         if self.scale and not base:
             found = self._on_link_scale(means).through(self.scale.mean)
         elif not self.scale and not means.limits:

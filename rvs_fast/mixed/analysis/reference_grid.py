@@ -105,7 +105,7 @@ class ReferenceGrid:
         codes = np.indices(sizes).reshape(len(axes), math.prod(sizes))
         places = {k: np.zeros(math.prod(sizes), int) for k in self.positions}
         places |= dict(zip(axes, codes, strict=True))
-        weights = np.ones(math.prod(sizes))
+        weights: Floats = np.ones(math.prod(sizes))
         if proportional:
             weights *= self._counts([k for k in averaged if k in self.factors], levels, places)
         for inner, outer in self.nestings:
@@ -174,8 +174,8 @@ class ReferenceGrid:
             return self._table(factors, levels)[tuple(places[k] for k in factors)]
         if len(factors) > 1 or not all(self.margin(k).counts for k in factors):
             raise InputError(
-                "this fit does not hold the counts of its cells, as it is from an earlier release or "
-                "has too many; use weights='equal' or 'rows'"
+                "this fit does not hold the counts of its cells, as it is from an earlier "
+                "release or has too many; use weights='equal' or 'rows'"
             )
         for k in factors:
             margin = self.margin(k)
@@ -203,7 +203,7 @@ class ReferenceGrid:
 
     def _is_plain_flag(self, position: int) -> bool:
         """True and false, in terms that are all there without it too, so that it may be centred."""
-        terms = {frozenset(term) for term in self.formula.fixed} | {frozenset()}
+        terms = {frozenset(term) for term in [(), *self.formula.fixed]}
         uses = [(term, f) for term in terms for f in term if position in f.columns]
         is_flag = self.schema.learnt[f"kind: {self.formula.columns[position]}"] == "flag"
         return is_flag and all(f.column is not None and term - {f} in terms for term, f in uses)

@@ -7,6 +7,7 @@ import numpy as np
 from rvs_fast.data.rows import Rows
 from rvs_fast.mixed.equations import events
 from rvs_fast.mixed.likelihood.curves import NonlinearMean
+from rvs_fast.support.arrays import Floats
 
 POINTS, MOST_DOSES = 120, 200  # in each period; more doses than that are not drawn one by one
 AFTER_A_DOSE = (0.01, 0.03, 0.08)  # shares of the time until the next, where a curve is steep
@@ -21,7 +22,8 @@ def fine_rows(rows: Rows, subject: int, nonlinear: NonlinearMean) -> Rows | None
     if np.ptp(own.extra[:, direct], axis=0).any() or np.ptp(own.groups):
         return None
     period = np.zeros(len(own.subject), np.int64) if own.period is None else own.period
-    fixed, extra, doses = own.fixed, own.extra, np.empty((events.FIELDS, 0))
+    fixed, extra = own.fixed, own.extra
+    doses: Floats = np.empty((events.FIELDS, 0))
     if rows.records is not None:
         records = rows.records.renumbered(np.where(np.arange(len(rows.labels)) == subject, 0, -1))
         sources, doses = records.source[records.source >= 0], events.written_out(records)

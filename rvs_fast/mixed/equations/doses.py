@@ -56,7 +56,7 @@ def read_doses(table: Table, system: System, routes: Mapping[str, str]) -> dict[
     repeats, interval, steady = item("ADDL"), item("II"), item("SS", "STEADY_STATE") * is_dose
     is_constant = (steady != 0) & (amount == 0) & (interval == 0) & ((rate > 0) | (rate == -1))
     faults = {
-        "have an EVID that is not supported; it may be 0 to 4, or 101, 201 and so on for a bolus": ~(
+        "have an EVID that is not supported; it may be 0 to 4, or 101, 201, ... for a bolus": ~(
             is_dose | np.isin(kinds, (0, 2, 3))
         ),
         "have an SS that is not supported; it may be 0, 1 or 2": ~np.isin(steady, (0, 1, 2)),

@@ -134,6 +134,6 @@ def _warn_of_ties(table: Table, system: System, rows: Rows, places: Integers) ->
     ]
     if len(tied := places[np.isin(*keys)]):
         table.warnings["tied doses"] = (
-            f"An additional dose (ADDL) falls at the time of {table.name_rows(tied)}. Each is taken "
-            "as a trough, before the dose; for a peak, make its time a little later."
+            f"An additional dose (ADDL) falls at the time of {table.name_rows(tied)}. Each is "
+            "taken as a trough, before the dose; for a peak, make its time a little later."
         )

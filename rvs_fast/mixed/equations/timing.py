@@ -7,7 +7,8 @@ from typing import NamedTuple
 from rvs_fast.mixed.equations.graph import ONE, ZERO, Graph
 
 SAMPLES = 24  # of a span, in the search for a switch of a guard that is curved
-# The argument whose extremes may be the peak of a pulse, and those at whose 0 a rate may be infinite.
+# The argument whose extremes may be the peak of a pulse, and those at whose 0 a rate may be
+# infinite.
 SHAPING = {
     "exp": 0,
     "expm1": 0,

@@ -41,8 +41,8 @@ def guesses(
     own: Floats,
 ) -> list[Floats]:
     """Standard parameters. Of fits that are about as good, that nearest to the caller's start comes
-    first: only the caller knows which of two mirror images makes sense. The search uses `some` of the
-    subjects."""
+    first: only the caller knows which of two mirror images makes sense. The search uses `some` of
+    the subjects."""
     layout, p = scaling.layout, scaling.layout.n_fixed
     kinds, pivots = np.array(layout.kinds), layout.effects.factored.is_pivot
     rest = np.concatenate([np.zeros(len(pivots)), own])

@@ -30,7 +30,8 @@ class HeldVariances(PartlyFixed):
         self.scales = np.where(self.is_sd, np.sqrt(self.scales), 1.0)
 
     def bounds(self) -> Floats:
-        # A deviation may change its sign, or the fit could stall at zero with the wrong correlation.
+        # A deviation may change its sign, or the fit could stall at zero with the wrong
+        # correlation.
         return np.outer([-1, 1], np.where(self.is_sd, np.inf, 1))
 
     def _natural(self, x: Floats) -> Floats:

@@ -15,7 +15,8 @@ from rvs_fast.limits import MAX_DENSE_VISITS
 from rvs_fast.mixed.structures import base
 from rvs_fast.support.arrays import Floats, Integers
 
-# A tally's tables: series seen at both visits; rows that show a spread; sums of results and squares.
+# A tally's tables: series seen at both visits; rows that show a spread; sums of results and
+# squares.
 TOGETHER, SHAPED, SUMS, SQUARES = range(4)
 
 
@@ -42,7 +43,8 @@ class OverVisits(base.Process):
         if len(visits) > cls.most_visits:
             raise InputError(
                 f"{index} has {len(visits)} distinct values, and {cls.kind}() takes at most "
-                f"{cls.most_visits} visits, for its parameters' sake. For actual times use ar({index} | id)"
+                f"{cls.most_visits} visits, for its parameters' sake. For actual times use "
+                f"ar({index} | id)"
             )
         return cls(index, visits, groups, ranks)
 
@@ -201,8 +203,9 @@ class OverVisits(base.Process):
             )
             for k in np.flatnonzero(is_constant).tolist() if self.has_own_variances else ():
                 raise InputError(
-                    f"every result at {self.label(k)} is the same{where}, as a change from baseline is "
-                    "at baseline, so it has no variance. Leave that visit out with where="
+                    f"every result at {self.label(k)} is the same{where}, as a change from "
+                    "baseline is at baseline, so it has no variance. Leave that visit out with "
+                    "where="
                 )
             for k in sorted(
                 set(range(self.width)) - set(table.places[seen][table.slopes[seen] != 0])

@@ -88,7 +88,9 @@ cdef void find_flow(Course* course, Py_ssize_t v, vec span, vec* out) noexcept n
         course.matrix[i] = span * register_of(&course.machine, program.matrix[i])[v]
     for i in range(blocks * n if course.solver.has_inflow else 0):
         at = i * (n + 1) + n
-        course.matrix[at] = course.matrix[at] + span * course.solver.inflow[i * course.machine.vectors + v]
+        course.matrix[at] = (
+            course.matrix[at] + span * course.solver.inflow[i * course.machine.vectors + v]
+        )
     exponentiate(course.matrix, n, blocks, out, course.spare)
 
 
@@ -106,7 +108,9 @@ cdef void move_exactly(Course* course, const vec* target) noexcept nogil:
         carry_over(flow, n, blocks, course.solver.state + v, course.machine.vectors, course.spare)
 
 
-cdef bint move_by_steps(Workspace* work, Course* course, const vec* target, double margin) noexcept nogil:
+cdef bint move_by_steps(
+    Workspace* work, Course* course, const vec* target, double margin
+) noexcept nogil:
     cdef Solver* solver = &course.solver
     cdef Py_ssize_t v, w = course.machine.vectors
     cdef int temper = solver.equations.temper
@@ -117,7 +121,8 @@ cdef bint move_by_steps(Workspace* work, Course* course, const vec* target, doub
         return True
     solver.is_paced, solver.is_warped = False, temper == SINGULAR
     for v in range(w):
-        solver.origin[v], solver.pace[v] = course.now[v], (target[v] - course.now[v]) / splat(solver.span)
+        solver.origin[v] = course.now[v]
+        solver.pace[v] = (target[v] - course.now[v]) / splat(solver.span)
         solver.is_paced |= any_lane(less(solver.pace[v], splat(1)))
         solver.is_warped &= not any_lane(is_nonzero(course.now[v]))
     solver.longest_step = INFINITY if temper == TAME else course.length / LEAST_STEPS

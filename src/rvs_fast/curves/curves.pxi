@@ -142,7 +142,10 @@ cdef bint follow_events(Workspace* work, Curve* curve) noexcept nogil:
             return False
         if codes[ROW] >= 0:
             fill(register_of(machine, program.equations.time), w, time)
-            copy(register_of(machine, program.equations.time + 1), course.solver.state, state_size(course))
+            copy(
+                register_of(machine, program.equations.time + 1), course.solver.state,
+                state_size(course),
+            )
             run(machine, &program.to_mean)
             at = (codes[ROW] - curve.first) * curve.width * w
             gather(machine, program.mean, curve.width, curve.means + at)

@@ -189,7 +189,9 @@ cdef bint add_steady_state(Workspace* work, Course* course, Dose* dose, vec* roo
     if not dose.interval:
         for b in range(course.program.equations.blocks):
             for v in range(w):
-                course.solver.inflow[(b * n + dose.state) * w + v] = property_of(course, dose, RATE, b, v)
+                course.solver.inflow[(b * n + dose.state) * w + v] = (
+                    property_of(course, dose, RATE, b, v)
+                )
         course.solver.has_inflow = True
     if course.program.matrix != NULL:
         settled = settle_exactly(work, course, dose, room)

@@ -14,7 +14,7 @@ cdef extern from *:
 
 cdef enum:
     LIVE_ONLY = 1  # a rule tolerance from which the cheapest rule serves, unchecked
-    LEAST_STOOD_IN = 3  # random effects; with fewer, only an integrand that suits no rule needs a lattice
+    LEAST_STOOD_IN = 3  # random effects; with fewer, a lattice is needed only where no rule suits
 
 
 cdef struct Request:

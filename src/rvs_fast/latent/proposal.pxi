@@ -119,13 +119,14 @@ cdef void make_site(Subject* subject, Py_ssize_t node, Site* site, double* loadi
 
 cdef void add_cross(Workspace* work, Subject* subject, Py_ssize_t node, Site* site) noexcept nogil:
     cdef Py_ssize_t a, j, k, q = subject.q, m = subject.model.n_params, p = subject.model.design.n_fixed
+    cdef Py_ssize_t w = subject.curve.course.machine.vectors
     cdef double weight
     cdef double* loading = take(work, q)
     cdef double* direction = take(work, m)
     if work.exhausted:
         return
     for j in range(subject.curve.count if q else 0):
-        weight = density_value(&subject.densities[j * subject.curve.course.machine.vectors].weight, node)
+        weight = density_value(&subject.densities[j * w].weight, node)
         row_loadings(subject, j, node, loading)
         row_direction(subject, j, node, direction)
         for a in range(q):

@@ -144,9 +144,10 @@ cdef inline double density_value(const vec* first, Py_ssize_t node) noexcept nog
 cdef inline double mean_slope(
     Curve* curve, Py_ssize_t j, Py_ssize_t predictor, Py_ssize_t node
 ) noexcept nogil:
+    cdef Py_ssize_t w = curve.course.machine.vectors
     if curve.width == 1:
         return 1
-    return node_value(curve.means + (j * curve.width + 1 + predictor) * curve.course.machine.vectors, 1, node)
+    return node_value(curve.means + (j * curve.width + 1 + predictor) * w, 1, node)
 
 
 cdef void row_direction(Subject* subject, Py_ssize_t j, Py_ssize_t node, double* out) noexcept nogil:
