@@ -28,6 +28,7 @@ nav:
       - model.md
       - generalized.md
       - nonlinear.md
+      - written.md
       - maximize.md
   - After a fit:
       - inference.md
@@ -39,5 +40,6 @@ nav:
       - from_r.md
       - method.md
       - likelihoods.md
-      - performance.md
+      - speed.md
+      - evidence.md
       - limits.md

@@ -35,15 +35,16 @@ def trial(model: str, n: int, share: float, rng: np.random.Generator) -> tuple[p
 
 
 def judge(model: str, built: rvs.CensoredLMM, reml: bool) -> list[float]:
-    """Coverage of the fixed effects and of the variances, and the error in t:arm. All NaN for a fit
-    that says that it has no maximum or no standard errors."""
+    """Coverage of the fixed effects, of the variances and of the fixed effects by Kenward and
+    Roger, and the error in t:arm. All NaN for a fit with no maximum or no standard errors."""
     _, _, variances, held = MODELS[model]
     fit = built.fit(reml=reml, fixed=held, threads=1)
     ends = fit.conf_int() if fit.converged else np.full((4, 2), np.nan)
     if np.isnan(ends[:4]).any():
-        return [np.nan] * 3
+        return [np.nan] * 4
     own = ends[np.char.startswith(fit.names, "var") & ~fit.fixed]
-    pairs = (ends[:4], BETA), (own, variances)
+    adjusted = fit.conf_int(df="kenward-roger") if reml else ends
+    pairs = (ends[:4], BETA), (own, variances), (adjusted[:4], BETA)
     covered = [
         ((lower <= truth) & (truth <= upper)).mean()
         for (lower, upper), truth in ((e.T, v) for e, v in pairs)
@@ -54,7 +55,7 @@ def judge(model: str, built: rvs.CensoredLMM, reml: bool) -> list[float]:
 def cell(model: str, n: int, share: float, samples: int, substitute: bool) -> np.ndarray:
     rng = np.random.default_rng([n, round(100 * share)])
     formula = f"y ~ t * arm + {MODELS[model][0]}"
-    found = np.full((samples, 2, 3), np.nan)
+    found = np.full((samples, 2, 4), np.nan)
     for k in range(samples):
         data, limit = trial(model, n, share, rng)
         try:
@@ -85,7 +86,7 @@ def main() -> None:
         rows = []
         for n, share in product(sizes, (0, 0.3, 0.5)):
             found = cells[model, n, share] = cell(model, n, share, samples, False)
-            covered = 100 * np.nanmean(found[..., :2], axis=0).ravel()
+            covered = 100 * np.nanmean(found, axis=0).ravel()[[0, 2, 1, 4, 5]]
             fitted = 100 * np.isfinite(found[:, 0, 0]).mean()
             rows.append(
                 [f"{model}, {n}", f"{share:.0%}", *(f"{v:.1f}" for v in (*covered, fitted))]
@@ -95,6 +96,7 @@ def main() -> None:
                 "model, subjects",
                 "censored",
                 "REML fixed",
+                "by Kenward-Roger",
                 "REML variances",
                 "ML fixed",
                 "ML variances",
@@ -108,7 +110,7 @@ def main() -> None:
             exact = np.nanmean(cells["slopes", n, share], axis=0)[0]
             filled = np.nanmean(cell("slopes", n, share, samples, True), axis=0)
             shown = (
-                f"{100 * own[0]:.0f}, {100 * own[2] / BETA[3]:+.0f}%" for own in (exact, *filled)
+                f"{100 * own[0]:.0f}, {100 * own[3] / BETA[3]:+.0f}%" for own in (exact, *filled)
             )
             rows.append([f"slopes, {n}", f"{share:.0%}", *shown])
         print_table(

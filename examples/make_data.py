@@ -100,7 +100,41 @@ def ratings(n: int = 150) -> pd.DataFrame:
     )
 
 
+def infections(n: int = 100) -> pd.DataFrame:
+    """Three spells for each patient, which end in an infection or at the end of follow-up."""
+    rng, subject = np.random.default_rng(3), np.repeat(np.arange(n), 3)
+    rate = np.exp(-6 - 0.7 * (subject % 2) + rng.normal(0, 0.8, n)[subject])
+    days, end = (rng.exponential(size=3 * n) / rate) ** (1 / 1.3), rng.uniform(50, 300, 3 * n)
+    return pd.DataFrame(
+        {
+            "patient": subject + 1,
+            "arm": np.array(["control", "treated"])[subject % 2],
+            "days": np.ceil(np.minimum(days, end)).astype(int),
+            "infected": (days < end) * 1,
+        }
+    )
+
+
+def dropout(n: int = 300) -> pd.DataFrame:
+    """Log10 viral loads that fall by 0.5 a year on average. The higher a patient's is, the sooner
+    they leave; a row of kind "exit" says when, and whether that was before the study's end."""
+    rng, years = np.random.default_rng(1), np.arange(0, 3.1, 0.5)
+    level, slope = rng.normal([[3.5], [-0.5]], [[0.5], [0.6]], (2, n))
+    hazard, growth = np.exp(-5.5 + 1.5 * level), 1.5 * slope
+    leaves = np.log(np.maximum(1 + growth * rng.exponential(size=n) / hazard, 1e-300)) / growth
+    last = np.minimum(leaves, 3).round(3).clip(0.001)
+    subject, visit = np.nonzero(years <= last[:, None])
+    load = level[subject] + slope[subject] * years[visit] + rng.normal(0, 0.5, len(visit))
+    loads = {"patient": subject + 1, "year": years[visit], "kind": "load"}
+    loads["y"] = pd.Series(load.round(2)).astype(str).mask(load < 1.7, "<1.7")
+    exits = {"patient": np.arange(n) + 1, "year": last, "kind": "exit", "y": (leaves < 3) * 1}
+    both = pd.concat([pd.DataFrame(loads), pd.DataFrame(exits)])
+    return both.sort_values(["patient", "year"], kind="stable")
+
+
 def main() -> None:
+    infections().to_csv(HERE / "simulated_infections.csv", index=False)
+    dropout().to_csv(HERE / "simulated_dropout.csv", index=False)
     laboratory_analysis().to_csv(HERE / "simulated_adlb.csv", index=False)
     concentrations().to_csv(HERE / "simulated_pk.csv", index=False, na_rep=".", float_format="%g")
     ratings().to_csv(HERE / "simulated_ratings.csv", index=False)

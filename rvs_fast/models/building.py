@@ -77,7 +77,8 @@ def prepare(
     findings.notes.extend(table.notes)
     if rows.records is not None:
         unused = int((~chosen & ~whole.doses).sum())
-        findings = findings._replace(unselected=unused, doses=int((rows.records.state >= 0).sum()))
+        doses = int((rows.records.state >= 0).sum() + rows.records.repeats.sum())
+        findings = findings._replace(unselected=unused, doses=doses)
     origin = schema.origin(cleaned, whole.frame.index, used)
     # Without the columns, so that what was read from them can be freed.
     named = partial(
@@ -121,7 +122,7 @@ def remarks(
             visit for _, visit in sorted(zip(ranks, schema.visits, strict=True))
         )
     if findings.doses:
-        facts["Doses"] = f"{findings.doses} dose records"
+        facts["Doses"] = f"{findings.doses} doses, counting additional ones"
     if findings.unselected:
         rule = (
             f"where={request.where!r}"

@@ -68,7 +68,7 @@ class NonlinearSpecification(IntegratedSpecification):
     def facts(self) -> dict[str, str]:
         lines = (line.split("#")[0].strip() for line in self.equations.splitlines())
         found = {"Equations": "\n".join(filter(None, lines)), "Random": self.random}
-        found |= {"Log-likelihood" + f" of {k}" * bool(k): v for k, v in self._written.items()}
+        found |= {"Written" + f" for {k}" * bool(k): v for k, v in self._written.items()}
         return {title: text for title, text in found.items() if text}
 
     @cached_property

@@ -60,7 +60,7 @@ def figure_rows(columns: Mapping[str, Any], level: float = 0.95) -> Rows:
         **dict.fromkeys(["se", "lower", "upper", "F"], lambda value: number(value, 4)),
         **dict.fromkeys(["z", "t"], lambda value: "-" if math.isnan(value) else f"{value:.2f}"),
         **dict.fromkeys(
-            ["%RSE", "%CV", "%shrinkage", "df", "den_df"],
+            ["%RSE", "%CV", "%shrinkage", "rse", "cv", "df", "den_df"],
             lambda v: f"{v:.1f}" if math.isfinite(v) else _plain(v),
         ),
     }

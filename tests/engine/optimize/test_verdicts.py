@@ -206,3 +206,18 @@ def test_an_undeclared_edge_is_backed_away_from():
         result = rvs.maximize(lambda p: normal(CLUSTERS / 100, p[0], p[1]), start)
         assert result.converged
         assert result.params[1] == pytest.approx(CLUSTERS.var() / 1e4, rel=0.01)
+
+
+def test_a_score_that_is_off_by_a_factor_names_its_column():
+    x = np.random.default_rng(0).normal(size=(100, 2))
+    result = rvs.maximize(
+        lambda p: -((x - p) ** 2).sum(axis=1) / 2,
+        {"a": 1, "b": 1},
+        score=lambda p: (x - p) * [1, 2],
+    )
+    assert not result.converged and "1 (b)" in result.message and "(a)" not in result.message
+
+
+def test_zeros_and_ones_are_no_positions_to_fix():
+    with pytest.raises(rvs.InputError, match="fixed"):
+        rvs.maximize(lambda p: -((np.eye(3) - p) ** 2).sum(axis=1), np.zeros(3), fixed=[0, 0, 1])
