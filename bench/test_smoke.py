@@ -17,6 +17,7 @@ COMMANDS = [
     "simulations",
     "targets",
     "trial_coverage",
+    "estimand_coverage",
     "workers",
     "cluster",
 ]

@@ -71,7 +71,7 @@ class Fit(BySubject):
             ]
             outcome = outcome._replace(
                 status="failed",
-                message=f"there is no finite maximum: {listing(names)} runs to infinity, since "
+                message=f"there is no finite maximum: the estimate is infinite in {listing(names)}, since "
                 f"{separation.n_rows} rows are all censored on one side, or all at one extreme "
                 "(separation). What needs it is not estimable. The rest converged, and keeps its "
                 "errors",

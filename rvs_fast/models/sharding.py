@@ -81,16 +81,16 @@ def sharded_study(
 
 
 def _dask_frame(data: Any) -> Any:
-    if hasattr(data, "npartitions"):
-        return data
+    if hasattr(data, "npartitions"):  # a named index serves as a column, as in pandas
+        is_hidden = data.index.name is not None and data.index.name not in data.columns
+        return data.reset_index() if is_hidden else data
     if not isinstance(data, str | os.PathLike | list):
         raise InputError("with client=, data must be a Dask frame or the path of Parquet files")
     import dask.dataframe as dd
 
     try:
-        return dd.read_parquet(
-            [*map(os.fspath, data)] if isinstance(data, list) else os.fspath(data)
-        )
+        paths = [*map(os.fspath, data)] if isinstance(data, list) else os.fspath(data)
+        return _dask_frame(dd.read_parquet(paths))
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {data} as Parquet: {error}") from None
 

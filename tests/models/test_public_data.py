@@ -112,7 +112,7 @@ def test_emtrends_and_other_contrasts():
     assert_allclose(gains.p, [0.0804, 0.0003, 0.0163], atol=1e-4)
     rest = {"rest": {"1": -1, "2": 1 / 3, "3": 1 / 3, "4": 1 / 3}}
     found = fit.contrasts("Diet", at=end, custom=rest, alternative="greater", margin=20).iloc[0]
-    assert_allclose([found.estimate, found.df, found.lower], [67.7, 46.1, 38.7], atol=0.05)
+    assert_allclose([found.estimate, found.df, found.lower], [67.7, 46.1, 38.7], 2e-3)
     assert found.p == pytest.approx(0.0041, abs=1e-4) and found.upper == np.inf
 
 

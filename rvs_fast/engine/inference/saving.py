@@ -24,7 +24,7 @@ TEXTS_AND_COUNTS = {"converged": bool, "message": str, "method": str, "n_iter": 
 FIGURES = ("loglike", "penalized_loglike", "criterion")
 DERIVED = ("counts", "hessian error", "sandwich variances", "edf", "cv_score", "boundary errors")
 # A mixed model's own: arrays, and lists of arrays.
-OF_FITS = ("infinite", "between df")
+OF_FITS = ("infinite", "between df", "shrinkage")
 GROUPS = ("variance slopes", "kenward-roger", "kenward-roger-expected", "cr2")
 
 

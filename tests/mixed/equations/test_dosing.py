@@ -117,7 +117,7 @@ def test_occasions_are_a_nested_effect(tmp_path):
     fit = rvs.NonlinearMM("y ~ a + b * t", data, {"a": 1, "b": 1}, random, lloq=-1).fit()
     assert fit.loglike == pytest.approx(linear.loglike, abs=0.01)
     assert_allclose(fit.se(), linear.se(), 0.02)
-    fit.save(tmp_path / "fit.json")
+    fit.save(tmp_path / "fit.json", include_data=False)
     assert_allclose(rvs.load(tmp_path / "fit.json").shrinkage(), fit.shrinkage())
 
 
