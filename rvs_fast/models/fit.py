@@ -71,10 +71,10 @@ class Fit(BySubject):
             ]
             outcome = outcome._replace(
                 status="failed",
-                message=f"there is no finite maximum: the estimate is infinite in {listing(names)}, since "
-                f"{separation.n_rows} rows are all censored on one side, or all at one extreme "
-                "(separation). What needs it is not estimable. The rest converged, and keeps its "
-                "errors",
+                message="there is no finite maximum: the estimate is infinite in "
+                f"{listing(names)}, since {separation.n_rows} rows are all censored on one side, "
+                "or all at one extreme (separation). What needs it is not estimable. The rest "
+                "converged, and keeps its errors",
             )
         self._set(_specification=specification, _study=study, _options=options, reml=options.reml)
         super().__init__(outcome, options.method, orthogonal=self._orthogonal)
@@ -232,6 +232,7 @@ class Fit(BySubject):
             "lower": lower,
             "upper": upper,
         }
+        columns = {key: np.where(self._lost, np.nan, own) for key, own in columns.items()}
         return pd.DataFrame({"term": self.names, **columns, "refits": len(draws)})
 
     def profile_interval(self, name: str | int, level: float = 0.95) -> tuple[float, float]:
@@ -251,9 +252,11 @@ class Fit(BySubject):
         Raises
         ------
         InputError
-            If the parameter is held, or is a fixed effect under REML, or the fit did not
-            converge.
+            If the parameter is held, is not estimable or is a fixed effect under REML, or the fit
+            did not converge.
         """
+        if self._lost[self._index(name)]:
+            raise InputError(f"{self.names[self._index(name)]} is not estimable: {self.message}")
         if self.reml and self._index(name) < self._study.layout.n_fixed:
             raise InputError(
                 "REML's likelihood says nothing of a fixed effect; use conf_int, or refit "
@@ -287,7 +290,7 @@ class Fit(BySubject):
             return super().lr_test(other)
         pair = sorted([self, other], key=lambda fit: fit.edf)
         on_boundary = nesting.is_on_boundary(
-            *(nesting.Candidate(f._study, f.params, ~f.fixed, f.reml) for f in pair)
+            *(nesting.Candidate(f._study, f.params, ~f.fixed | f._lost, f.reml) for f in pair)
         )
         test = super().lr_test(other)
         if not on_boundary:

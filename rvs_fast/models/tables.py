@@ -73,6 +73,21 @@ class Tabulated(Result):
     def _infinite(self) -> Floats:
         return self._known.get("infinite", np.empty((self._study.layout.n_fixed, 0)))
 
+    @property
+    def _lost(self) -> Mask:
+        """The parameters that an infinite cell leaves without an estimate."""
+        moved = (np.abs(self._infinite) > LOOSE).any(axis=1)
+        return np.pad(moved, (0, len(self.names) - len(moved)))
+
+    @property
+    def _is_settled(self) -> bool:
+        return self.converged or bool(self._infinite.size)
+
+    @property
+    def edf(self) -> float:
+        """The number of estimated parameters, the infinite ones among them."""
+        return super().edf + self._infinite.shape[1]
+
     def _between_subjects(self) -> float:
         return self._once("between df", lambda: degrees.between_subjects(self._study))
 
@@ -99,12 +114,11 @@ class Tabulated(Result):
 
     def _shown_covariance(self, kind: str, small_sample: bool = False) -> Floats:
         cov = super()._shown_covariance(kind, small_sample)
-        lost = np.flatnonzero((np.abs(self._infinite) > LOOSE).any(axis=1))
-        cov[lost], cov[:, lost] = np.nan, np.nan
+        cov[self._lost], cov[:, self._lost] = np.nan, np.nan
         return cov
 
     def _mark(self, place: int) -> str:
-        is_lost = place < len(self._infinite) and (np.abs(self._infinite[place]) > LOOSE).any()
+        is_lost = self._infinite.size and self._lost[place]
         return " (not estimable)" if is_lost else super()._mark(place)
 
     def _boundary_errors(self) -> Floats:
@@ -231,10 +245,7 @@ class Tabulated(Result):
             columns["lower"][:p] = self.params[:p] - margin
             columns["upper"][:p] = self.params[:p] + margin
         if self._infinite.size:
-            lost = np.flatnonzero((np.abs(self._infinite) > LOOSE).any(axis=1))
-            columns = {key: np.array(values) for key, values in columns.items()}
-            for values in columns.values():
-                values[lost] = np.nan
+            columns = {key: np.where(self._lost, np.nan, own) for key, own in columns.items()}
         return columns
 
     def conf_int(

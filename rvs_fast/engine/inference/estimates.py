@@ -276,7 +276,7 @@ class Estimates(ABC):
                 f"the fits are to different data: {self.n_subjects:g} and {other.n_subjects:g} "
                 "subjects"
             )
-        if not (self.converged and other.converged):
+        if not (self._is_settled and other._is_settled):
             raise InputError("a likelihood-ratio test needs two converged fits")
         if "sandwich" in (self._default_kind, other._default_kind):
             raise InputError("with clusters or sampling weights, use wald_test or score_test")
@@ -290,6 +290,11 @@ class Estimates(ABC):
             2 * max(large.loglike - small.loglike, 0.0), int(df) if df % 1 == 0 else df
         )
 
+    @property
+    def _is_settled(self) -> bool:
+        """Whether the log-likelihood is at its supremum, be that at infinity."""
+        return self.converged
+
     def _same_data(self, other: "Estimates") -> bool:
         return self.n_subjects == other.n_subjects
 
@@ -298,7 +303,9 @@ class Estimates(ABC):
         """Reasons to doubt the standard errors; a verdict apart from `converged`."""
         hessian, m = self._shown_se("hessian"), self.edf
         notes = (
-            [] if self.converged else ["This is not a maximum, so the standard errors may mislead."]
+            []
+            if self._is_settled
+            else ["This is not a maximum, so the standard errors may mislead."]
         )
         if np.isnan(self._covariance("hessian", False)).any():
             return (*notes, f"Here {_singular('hessian')}.")
@@ -319,7 +326,7 @@ class Estimates(ABC):
                 f"With {self.n_subjects:g} subjects for {m:g} parameters, standard errors from "
                 "the scores and the sandwich are unstable."
             )
-        elif self._default_kind == "hessian" and self.converged and error <= ROUGH_HESSIAN:
+        elif self._default_kind == "hessian" and self._is_settled and error <= ROUGH_HESSIAN:
             notes += self._disagreement(hessian)
         return tuple(notes)
 

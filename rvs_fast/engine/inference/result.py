@@ -293,7 +293,7 @@ class Result(Estimates):
             sampling weights.
         """
         index = self._estimated(name)
-        if not self.converged or self._maximum.needs_sandwich:
+        if not self._is_settled or self._maximum.needs_sandwich:
             raise InputError(
                 "a profile interval needs a converged fit without clusters or sampling weights"
             )

@@ -74,6 +74,27 @@ def test_a_wholly_censored_cell_spoils_nothing_else(tmp_path):
         assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], 0.01, 1e-3)
 
 
+def test_a_wholly_censored_cell_still_counts_in_likelihood_ratios():
+    is_lost = (DATA.arm == "B") & (DATA.visit == "v3")
+    data = DATA.assign(y=DATA.y.mask(is_lost, 0.1))
+    full, additive = (
+        rvs.CensoredLMM(f"log(y) ~ arm {sign} visit + (1 | id)", data, lloq=0.5).fit()
+        for sign in "*+"
+    )
+    rest = rvs.CensoredLMM("log(y) ~ arm * visit + (1 | id)", DATA[~is_lost], lloq=0.5).fit()
+    test = full.lr_test(additive)
+    assert test.df == 2 and full.edf == additive.edf + 2
+    assert test.statistic == pytest.approx(2 * (rest.loglike - additive.loglike), abs=0.02)
+    assert "not a maximum" not in full.summary()
+    assert_allclose(full.profile_interval(0), rest.profile_interval(0), atol=2e-3)
+
+    (lost,) = full.to_frame().query("se != se").term
+    with pytest.raises(rvs.InputError, match="not estimable"):
+        full.profile_interval(lost)
+    resampled = full.bootstrap_interval(10, workers=1).set_index("term")
+    assert resampled.lower.isna().to_dict() == {name: name == lost for name in full.names}
+
+
 def test_a_collinear_column_is_dropped_with_a_note():
     fit = rvs.CensoredLMM("log(y) ~ x + I(2 * x) + (1 | id)", DATA).fit()
     assert_allclose(fit.params, rvs.CensoredLMM("log(y) ~ x + (1 | id)", DATA).fit().params)
