@@ -56,7 +56,7 @@ def summary() -> Job:
 
 def screen() -> Job:
     data, rng = paper_data("re"), np.random.default_rng(0)
-    truth = 4 - 0.5 * data.t.to_numpy()[:, None] + rng.normal(size=(101, 200))[data.id]
+    truth = 4 - 0.5 * data.t.to_numpy()[:, None] + rng.normal(size=(101, 1000))[data.id]
     outcomes = pd.DataFrame(np.maximum(truth + rng.normal(size=truth.shape), 2)).add_prefix("y")
     formula = "{outcome} ~ t * x + (1 | id)"
     return partial(rvs.fit_many, formula, data.join(outcomes), list(outcomes), lloq=2, workers=1)
@@ -99,7 +99,7 @@ JOBS: dict[str, Callable[[], Job]] = {
     "uncensored, 100,000 rows": partial(paper, "re", 12_500, -99),
     "20,000 subjects": partial(paper, "re", 20_000),
     "a million subjects (long)": partial(paper, "re", 10**6),
-    "fit_many, 200 outcomes": screen,
+    "fit_many, 1,000 outcomes": screen,
     "bootstrap, 200 refits": lambda: partial(
         paper_model("re").fit().bootstrap_interval, 200, workers=1
     ),

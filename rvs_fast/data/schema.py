@@ -264,11 +264,9 @@ class Schema:
         for position in dict.fromkeys(k for expression in ranked for k in expression.columns):
             name, values = formula.columns[position], cleaned.columns[position]
             if isinstance(values, pd.Categorical):
-                tags[name] = (
-                    values.reorder_categories(self.in_order(name, values.categories.tolist()))
-                    if self.order_of(name)
-                    else values
-                )
+                levels = values.categories.tolist()
+                shown = self.in_order(name, levels) if self.order_of(name) else levels
+                tags[name] = values if shown == levels else values.reorder_categories(shown)
             if getattr(values, "categories", values).dtype.kind in "iuf":
                 axes[name] = np.array(values, dtype=np.float32 if len(values) > 10**6 else float)
         return Origin(index, _partial(used), axes, tags)

@@ -1,15 +1,17 @@
 """One design fitted to many outcomes."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rvs_fast.data.columns.names import find_column
 from rvs_fast.data.columns.reading import FILE_OPTIONS
+from rvs_fast.data.columns.table import Table
 from rvs_fast.data.request import check_options
 from rvs_fast.data.selection import COLUMNS
 from rvs_fast.engine.inference.covariance import KINDS
@@ -138,17 +140,8 @@ def fit_many(
         if "`" in name:
             raise InputError(f"the outcome {name!r} has a backtick in its name; rename it")
     screen = _Screen(formula, options, {"reml": reml, "fixed": fixed}, (level, kind, df))
-    others = set(names)
     Specification().request(formula.replace(SLOT, f"`{SLOT}`"), [*table.names, SLOT], {})
-    tasks = [
-        (
-            outcome,
-            table.frame.iloc[
-                :, _own_columns(screen, outcome, table.names, others, table.frame.shape[1])
-            ],
-        )
-        for outcome in names
-    ]
+    tasks = list(_tasks(screen, table, names))
     parts = parallel_map(screen, tasks, workers, progress, "outcomes")
     found = pd.DataFrame([row for part in parts for row in part])
     if (
@@ -162,23 +155,25 @@ def fit_many(
     return found.reindex(columns=["outcome", "term", *FIGURES, "converged", "message", "df"])
 
 
-def _own_columns(
-    screen: _Screen, outcome: str, names: list[str], outcomes: set[str], width: int
-) -> list[int]:
+def _tasks(
+    screen: _Screen, table: Table, outcomes: list[str]
+) -> Iterator[tuple[str, pd.DataFrame]]:
     """A task carries its own outcome and the design, not thousands of other outcomes' columns."""
-    texts = [
-        value for name in screen.options if isinstance(value := screen.option(name, outcome), str)
-    ]
-    mentioned = " ".join(
-        [screen.formula, *texts, *map(str, screen.options.get("carry") or ())]
-    ).casefold()
-    return [
-        k
-        for k, name in enumerate(names[:width])
-        if name.casefold() == outcome.casefold()
-        or name.casefold() in mentioned
-        or (
-            name not in outcomes
-            and (width - len(outcomes) < MOST_SHARED or name.upper() in COLUMNS or not k)
-        )
-    ]
+    names, others = table.names[: table.frame.shape[1]], set(outcomes)
+    folded, is_narrow = (
+        np.array([n.casefold() for n in names]),
+        len(names) - len(others) < MOST_SHARED,
+    )
+    is_shared = np.array(
+        [
+            name not in others and (is_narrow or name.upper() in COLUMNS or not k)
+            for k, name in enumerate(names)
+        ]
+    )
+    for outcome in outcomes:
+        texts = [
+            text for name in screen.options if isinstance(text := screen.option(name, outcome), str)
+        ]
+        mentioned = " ".join([screen.formula, *texts, *map(str, screen.options.get("carry") or ())])
+        is_own = (folded == outcome.casefold()) | (np.char.find(mentioned.casefold(), folded) >= 0)
+        yield outcome, table.frame.iloc[:, np.flatnonzero(is_shared | is_own)]

@@ -76,8 +76,10 @@ class Tabulated(Result):
     @property
     def _lost(self) -> Mask:
         """The parameters that an infinite cell leaves without an estimate."""
-        moved = (np.abs(self._infinite) > LOOSE).any(axis=1)
-        return np.pad(moved, (0, len(self.names) - len(moved)))
+        lost = np.zeros(len(self.names), dtype=bool)
+        if (moves := self._infinite).size:
+            lost[: len(moves)] = (np.abs(moves) > LOOSE).any(axis=1)
+        return lost
 
     @property
     def _is_settled(self) -> bool:
@@ -114,12 +116,12 @@ class Tabulated(Result):
 
     def _shown_covariance(self, kind: str, small_sample: bool = False) -> Floats:
         cov = super()._shown_covariance(kind, small_sample)
-        cov[self._lost], cov[:, self._lost] = np.nan, np.nan
+        if self._infinite.size:
+            cov[self._lost], cov[:, self._lost] = np.nan, np.nan
         return cov
 
     def _mark(self, place: int) -> str:
-        is_lost = self._infinite.size and self._lost[place]
-        return " (not estimable)" if is_lost else super()._mark(place)
+        return " (not estimable)" if self._lost[place] else super()._mark(place)
 
     def _boundary_errors(self) -> Floats:
         """Standard errors that do not take a bound for granted, from the model's own curvature."""

@@ -24,7 +24,7 @@ def folded(label: str) -> str:
 def categories(table: Table, column: pd.Series) -> pd.Categorical:
     """The column as a category, with the levels that were learnt, then any new ones. Labels
     match by their text."""
-    own = _labels(table, column)
+    own = table.read(_labels, column)
     levels = list(table.once("levels", column, own.categories.tolist))
     if list(map(repr, levels)) == list(map(repr, own.categories.tolist())):
         return own
@@ -42,9 +42,9 @@ def categories(table: Table, column: pd.Series) -> pd.Categorical:
 
 
 def subjects(table: Table, column: pd.Series) -> pd.Categorical:
-    """The column as subjects' labels. only their type is learnt: there may be millions, and they
+    """The column as subjects' labels. Only their type is learnt: there may be millions, and they
     may be confidential."""
-    own = _labels(table, column)
+    own = table.read(_labels, column)
     if table.reading.recode:
         raw = {text.tidy(label_text(label)).casefold() for label in column.unique().tolist()}
         table.private.update(str(k) for k in table.reading.recode if str(k).casefold() in raw)

@@ -83,7 +83,7 @@ class Table:
         self.bounds: tuple[Floats, Floats] | None = None  # of the response, once read
         self.doses = np.zeros(len(frame), dtype=bool)  # rows that act, though they are not fitted
         self._columns: dict[str, pd.Series] = {}
-        self._cells: dict[int, tuple[pd.Series, Cells]] = {}
+        self._read: dict[tuple[Any, int], tuple[pd.Series, Any]] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -197,10 +197,14 @@ class Table:
             verb = verb if len(rows) > 1 else {"are": "is", "have": "has"}[verb]
             raise InputError(f"{self.name_rows(rows)} {verb} {rest}")
 
+    def read(self, reader: Callable[["Table", pd.Series], Any], column: pd.Series) -> Any:
+        """The reader's answer, which is worked out once for each column."""
+        if (key := (reader, id(column))) not in self._read:
+            self._read[key] = column, reader(self, column)  # held, so that its id is not reused
+        return self._read[key][1]
+
     def cells(self, column: pd.Series) -> Cells:
-        if id(column) not in self._cells:
-            self._cells[id(column)] = column, self.tidied(column)
-        return self._cells[id(column)][1]
+        return self.read(Table.tidied, column)
 
     def tidied(self, column: pd.Series, labels: Collection[str] = ()) -> Cells:
         """`labels` are not missing, whatever they look like."""

@@ -135,10 +135,15 @@ def parse_terms(code: str, columns: tuple[str, ...]) -> Terms:
     ):
         raise InputError(f"{shown!r} crosses more than {MOST_CROSSED} factors")
     with explained(shown, lambda text: show_columns(text, columns)):
-        return tuple(
-            tuple(Expression(f.expr, columns) for f in term.factors if f.expr != "1")
-            for term in formulaic.Formula(_calls_in_python(code))
-        )
+        return tuple(tuple(Expression(f, columns) for f in term) for term in _expanded(code))
+
+
+@lru_cache(64)  # the columns are hidden, so a screen's formulas all have the same terms
+def _expanded(code: str) -> tuple[tuple[str, ...], ...]:
+    return tuple(
+        tuple(factor.expr for factor in term.factors if factor.expr != "1")
+        for term in formulaic.Formula(_calls_in_python(code))
+    )
 
 
 def _calls_in_python(code: str) -> str:
