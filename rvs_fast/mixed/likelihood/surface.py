@@ -76,11 +76,12 @@ class Surface:
         Hessian, only the fixed effects' block is there."""
         self.n_passes += 1
         found: Derivatives = self.trusted.add("evaluate", params)
-        value, score, outer, observed = found[:4]
+        value, score, outer, observed, expected = found[:5]
         if self.doubted:
             own, p = self._integrated(params), self.n_fixed
             value, score, outer = value + own.loglike, score + own.score, outer + own.matrices[0]
             observed[:p, :p] += own.matrices[1, :p, :p]
+            expected += own.matrices[1]
         if self.correction:
             added, slope = self.correction.at(params)
             value, score = value + added, score + slope

@@ -47,6 +47,16 @@ def test_a_pass_agrees_with_its_differences_and_the_exact_value(term, censored, 
     assert found.value == pytest.approx(exact.value(params), abs=0.05 if censored else 1e-8)
 
 
+def test_integrated_subjects_still_count_in_the_expected_information():
+    model = rvs.CensoredLMM("y ~ t + x + ar(t | id)", DATA, lloq=DATA.y.quantile(0.7))
+    likelihood = model._study.likelihood
+    surface, params = likelihood.surface(1, False), likelihood.guesses[0] * [1, 1, 1, 1, 0.1, 0.01]
+    before, p = surface.at(params)[0].expected, surface.n_fixed
+    surface.sharpen(params, params)
+    assert surface.doubted
+    assert_allclose(surface.at(params)[0].expected.diagonal()[:p], before.diagonal()[:p], 0.01)
+
+
 @pytest.mark.parametrize("name", ["scalar", "portable"])
 def test_the_builds_agree(name, monkeypatch):
     def passed():
