@@ -2,6 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import scipy
+
+# Before 1.16, SciPy's normal integral took no seed.
+SEEDED = {"rng": 0} if np.lib.NumpyVersion(scipy.__version__) >= "1.16.0" else {}
 
 
 def covariance(t, D=None, ar=None, noise=1.0):

@@ -385,7 +385,7 @@ def _aliases(design: Design, may_go: list[bool]) -> Aliases | None:
         (kept if is_new or not may_go[k] else places).append(k)
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)]) if is_new else basis
     return (
-        Aliases(places, np.linalg.lstsq(root[:, kept], root[:, places])[0])
+        Aliases(places, np.linalg.lstsq(root[:, kept], root[:, places], None)[0])
         if places and len(design.matrix) > len(kept)
         else None
     )

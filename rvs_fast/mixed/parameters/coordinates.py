@@ -48,7 +48,7 @@ class ModelCoordinates(Coordinates):
             sizes = np.linalg.norm(pinned, axis=1)
             self.directions = null_space(pinned / sizes[:, None])
             gaps = (self.held - scaling.origin)[:p][self.fixed[:p]] / sizes
-            self.anchor = np.linalg.lstsq(pinned / sizes[:, None], gaps)[0]
+            self.anchor = np.linalg.lstsq(pinned / sizes[:, None], gaps, None)[0]
         self.n_linear = self.directions.shape[1]
         bounds = [
             np.outer([-np.inf, np.inf], np.ones(self.n_linear)),

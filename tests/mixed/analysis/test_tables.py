@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from studies import simulate
+from studies import SEEDED, simulate
 
 import rvs_fast as rvs
 
@@ -21,7 +21,7 @@ def test_one_way_analysis_of_variance():
     assert fit.anova().p[0] == pytest.approx(stats.f_oneway(*GROUPS).pvalue, rel=1e-3)
     tukey = stats.tukey_hsd(*GROUPS).pvalue[np.triu_indices(3, 1)]
     assert_allclose(fit.contrasts("arm", adjust="tukey").p, tukey, 2e-3)
-    dunnett = stats.dunnett(*GROUPS[1:], control=GROUPS[0], rng=0).pvalue
+    dunnett = stats.dunnett(*GROUPS[1:], control=GROUPS[0], **SEEDED).pvalue
     assert_allclose(fit.contrasts("arm", reference="A", adjust="dunnett").p, dunnett, atol=1e-3)
     plain = np.sort(fit.contrasts("arm").p)
     holm = np.minimum(np.maximum.accumulate(plain * [3, 2, 1]), 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from oracles import ar_grid_loglike, log_interval, posterior_grid
 from scipy import special, stats
-from studies import censor, covariance, fixed_columns, simulate
+from studies import SEEDED, censor, covariance, fixed_columns, simulate
 
 import rvs_fast as rvs
 
@@ -53,7 +53,7 @@ def dense_loglike(rows, D, ar):
         return total
     ends = {"lower_limit": lower[~seen] - shift, "maxpts": 20_000, "abseps": 0, "releps": 0}
     return total + np.log(
-        stats.multivariate_normal.cdf(upper[~seen] - shift, cov=rest, rng=0, **ends)
+        stats.multivariate_normal.cdf(upper[~seen] - shift, cov=rest, **ends, **SEEDED)
     )
 
 

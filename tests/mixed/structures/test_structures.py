@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
+from studies import SEEDED
 
 import rvs_fast as rvs
 from rvs_fast.mixed.structures import PROCESSES
@@ -62,8 +63,8 @@ def dense_loglike(lower, upper, mean, cov):
     if not seen.all():
         centre = mean[~seen] + weights @ (lower - mean)[seen]
         rest = cov[~seen][:, ~seen] - weights @ cov[seen][:, ~seen]
-        law = stats.multivariate_normal(centre, rest, seed=1, abseps=1e-7, maxpts=40000)
-        value += np.log(law.cdf(upper[~seen], lower_limit=lower[~seen]))
+        rule = {"lower_limit": lower[~seen], "abseps": 1e-7, "maxpts": 40000, **SEEDED}
+        value += np.log(stats.multivariate_normal.cdf(upper[~seen], centre, rest, **rule))
     return value
 
 
