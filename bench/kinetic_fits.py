@@ -1,7 +1,7 @@
-"""Written likelihoods and differential equations, from a frame to standard errors, beside nlmixr2.
+"""Written likelihoods and differential equations, from a frame to standard errors.
 
-nlmixr2's time is that of its second fit, so its compiling is not counted. Its gap is how far its
-estimates lie below the exact maximum.
+The peers are R's JM and nlmixr2. nlmixr2's time is the better of two fits, so its compiling is not
+counted. Its gap is how far its estimates lie below the exact maximum.
 """
 
 import json
@@ -81,6 +81,20 @@ def against_scipy(quick: bool) -> None:
     print_table(["job", "ms", "in S"], rows)
 
 
+def against_jm() -> None:
+    case = json.loads((WRITTEN / "own.json").read_text())["pbc_joint_weibull"]
+    data = pd.read_csv(WRITTEN / case["data"])
+    run = """markers <- subset(d, kind == 'marker'); events <- subset(d, kind == 'event')
+        hazard <- coxph(Surv(year, y) ~ drug, events, x = TRUE)
+        marker <- lme(y ~ year, markers, ~ year | id)
+        jointModel(marker, hazard, 'year', method = 'weibull-PH-aGH')"""
+    time, loglike = time_in_r("JM", data, run, "f$logLik")
+    (ours,) = fastest(partial(fitted, data, case["call"]), rounds=2)
+    gap = fitted(data, case["call"]).loglike - loglike
+    row = ["Weibull joint model", f"{time:.1f}", f"{ours:.2f}", f"{time / ours:.2g}", f"{gap:.3f}"]
+    print_table(["job", "JM, s", "rvs_fast, s", "times faster", "log-likelihoods' gap"], [row])
+
+
 def against_nlmixr2() -> None:
     rows = []
     for name, (path, call, text) in STUDIES.items():
@@ -104,5 +118,7 @@ if __name__ == "__main__":
     if not SHARED.is_dir():
         raise SystemExit("The studies are not in ../shared, so there is nothing to time.")
     against_scipy(is_quick)
+    if not is_quick and has_r("JM"):
+        against_jm()
     if not is_quick and has_r("nlmixr2"):
         against_nlmixr2()
