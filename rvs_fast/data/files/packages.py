@@ -111,7 +111,7 @@ def _dataset_json(data: bytes, encoding: str | None, _: object) -> pd.DataFrame:
     rows = [*about.get("rows", ()), *map(json.loads, filter(str.strip, content[end:].split("\n")))]
     if "columns" not in about or "datasetJSONVersion" not in about:
         raise InputError("the file is JSON, but not CDISC Dataset-JSON of version 1.1")
-    if about.get("records", len(rows)) != len(rows):
+    if str(about.get("records", len(rows))) != str(len(rows)):
         raise InputError(f"the file declares {about['records']} records, and holds {len(rows)}")
     for k in (k for k, row in enumerate(rows) if len(row) != len(about["columns"])):
         raise InputError(
