@@ -18,7 +18,7 @@ from rvs_fast.engine.optimize.linesearch import SHORT_OF_ZERO
 from rvs_fast.engine.optimize.proof import LEVEL
 from rvs_fast.engine.optimize.walks import VANISHING_SCORE
 from rvs_fast.mixed.estimation.starts import StartingPoint
-from rvs_fast.mixed.likelihood.precision import CORRECTION_REACH, allowed_error
+from rvs_fast.mixed.likelihood.precision import CORRECTION_REACH, allowed_error, study_scale
 from rvs_fast.mixed.likelihood.propagation import Derivatives
 from rvs_fast.mixed.likelihood.surface import Surface
 from rvs_fast.mixed.parameters.coordinates import ModelCoordinates
@@ -65,6 +65,7 @@ class Newton:
         """A start whose height is not known is taken to be far from the top."""
         self.surface, self.coordinates, self.journal = surface, start.coordinates, journal
         self.rebases, self.is_far = 0, not math.isfinite(start.value)
+        self.scale = study_scale(surface.likelihood.n_subjects)
         self.no_outer = np.full((len(start.x),) * 2, np.nan)
         surface.loosen()
         self.here = self._reach(start.x)
@@ -95,7 +96,8 @@ class Newton:
         low, high = coordinates.lower - point.x, coordinates.upper - point.x
         if metric is None:
             metric = point.information
-            if self.is_far or not definite_form(metric, point.gradient, point.free) < FAR * m:
+            near = FAR * m * self.scale
+            if self.is_far or not definite_form(metric, point.gradient, point.free) < near:
                 metric = self._safer(metric)
         if self.is_far:
             low = np.where(coordinates.variances, low * (1 - SHRINKAGE), low)
@@ -110,7 +112,7 @@ class Newton:
         if math.isnan(distance):
             least = scaled_eigen(block(expected, point.free))[0][0]
             expected += np.diag(np.abs(expected.diagonal()) * (1e-3 - 2 * min(least, 0)) + 1e-9)
-        if self.is_far or distance > FAR * len(expected):
+        if self.is_far or distance > FAR * len(expected) * self.scale:
             return expected
         own = np.ix_(point.free, point.free)
         ratios, axes, failed = lapack.dsygv(hessian[own], expected[own])
@@ -187,13 +189,14 @@ class Newton:
     def finish(self, tol: float) -> Outcome | None:
         """Climbs on to the exact maximum. None unless that is a plain one."""
         surface = self.surface
-        step = self.approach(tol if surface.is_sharp else max(tol, LAST_ROUGH), MOST_STEPS)
+        rough = tol if surface.is_sharp else max(tol, LAST_ROUGH * self.scale)
+        step = self.approach(rough, MOST_STEPS)
         if step is None or surface.is_sharp:
             return step and self._concluded(0.0)
         x = self.coordinates.advance(self.here.point.x, step.move)
         surface.sharpen(self.here.params, self.coordinates.params(x))
         self.here = self._reach(x)
-        reach = 4 * CORRECTION_REACH * max(surface.likelihood.n_subjects / 300, 1)
+        reach = 4 * CORRECTION_REACH * self.scale
         metric, added, error, length = step.metric, 0 * step.metric, 0.0, 1.0
         measured: Point | None = None  # where the doubted subjects' Hessian was
         for steps in range(MOST_SHARP_STEPS):

@@ -45,6 +45,12 @@ def allowed_error(n_subjects: float) -> float:
     return 0.01 if n_subjects < 1000 else max(0.01, rule * n_subjects + lattice * n_subjects**0.5)
 
 
+def study_scale(n_subjects: float) -> float:
+    """How squared distances in standard errors grow. The coarse rules' bias, and the range of
+    parameters that a plan or a Hessian suits, do not shrink as subjects are added."""
+    return max(n_subjects / 300, 1)
+
+
 class Correction(NamedTuple):
     """What fine lattices add to the planned ones. It is nearly linear, so one pass serves."""
 
@@ -86,7 +92,7 @@ class Integrals:
     ) -> None:
         """With no `schedule` there is no integral to plan."""
         self.evaluators, self.n_subjects, self.n_linear = evaluators, n_subjects, n_linear
-        self.schedule, self.curvature = schedule, curvature
+        self.schedule, self.curvature, self._scale = schedule, curvature, study_scale(n_subjects)
         self.plans: QuadraturePlans = ()
         self.correction: Correction | None = None
         self.error = self.attainable = self.roughness = 0.0
@@ -112,12 +118,6 @@ class Integrals:
         """Squared, in standard errors."""
         totals = self._fine or self.totals_at(params, sums.SCORE | sums.CURVATURE)
         return float((params - other) @ self.curvature(totals) @ (params - other))
-
-    @property
-    def _scale(self) -> float:
-        """The coarse rules' bias, and the range of parameters that a plan suits, do not shrink as
-        subjects are added. So in standard errors both grow."""
-        return max(self.n_subjects / 300, 1)
 
     def is_near(self, criterion: float, tol: float) -> bool:
         return criterion < max((self.schedule or Schedule()).near * self._scale, tol)
