@@ -10,7 +10,7 @@ Rules = tuple[tuple[int, Floats], ...]
 
 # Nodes along one axis, by the number of random effects.
 FACTOR_ORDERS = {
-    1: (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256),
+    1: (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 600, 1000, 1600, 2600, 4200),
     2: (3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 44, 58),
     3: (3, 4, 5, 6, 7, 9, 11, 14, 18),
 }
@@ -21,6 +21,7 @@ LATENT_ORDERS = {
     4: (3, 4),
     5: (3, 4),
 }
+HIGHEST_HERMITE, DENSE_REACH = 256, 4.0
 CHAIN_ORDERS = (8, 16, 24, 32, 40, 48, 64, 96, 128, 192, 256)
 
 
@@ -44,11 +45,23 @@ def _padded(table: Floats, lanes: int) -> Floats:
     return np.pad(table, [(0, 0), (0, -table.shape[1] % lanes)])
 
 
+def _axis(order: int) -> tuple[Floats, Floats]:
+    """Nodes for the standard normal, and their weights' logarithms. Past Gauss-Hermite's highest
+    order they are a trapezoid rule's: dense near the mode for a steep edge, and sparse far off."""
+    if order <= HIGHEST_HERMITE:
+        nodes, polynomials = hermite(order)
+        return nodes, 2 * np.log(polynomials[0])
+    end = np.arcsinh(3 * np.sqrt(order) / DENSE_REACH)
+    even, step = np.linspace(-end, end, order, retstep=True)
+    nodes = DENSE_REACH * np.sinh(even)
+    return nodes, np.log(DENSE_REACH * np.cosh(even) * step / np.sqrt(2 * np.pi)) - nodes**2 / 2
+
+
 def _factor_table(order: int, rank: int, lanes: int) -> Floats:
     """A row for each coordinate, then log(weight) + |node|^2 / 2."""
-    nodes, polynomials = hermite(order)
+    nodes, own = _axis(order)
     grid = np.indices([order] * rank).reshape(rank, -1)
-    log_weights = 2 * np.log(polynomials[0])[grid].sum(axis=0)
+    log_weights = own[grid].sum(axis=0)
     radii = (nodes[grid] ** 2).sum(axis=0)
     # The grid's corners lie beyond what the rule can resolve anyway.
     kept = radii <= 1.3 * nodes[-1] ** 2 + 16

@@ -177,7 +177,7 @@ cdef int revise_plan(
 ) noexcept nogil:
     """The cheapest plan within tolerance, with its estimated error."""
     cdef int rule, last_rule = integral.rules.count - 1
-    cdef double value, finer
+    cdef double value, finer, steepness
     error[0] = NAN
     # A correction makes up for a rough lattice once, where a fine one would cost at every step.
     lattice_tolerance *= max(1, integral.box.size / <double>SHORT_BOX)
@@ -188,13 +188,16 @@ cdef int revise_plan(
     if integral.centred:
         rule = first_rule(integral, max(plan, 0), 2.5)
         rule = min(rule, max(last_rule - 1, first_rule(integral, 0, 2.5)))
+        # Each derivative in the covariance multiplies a rule's error by the sharpness, and the
+        # standard errors need two.
+        steepness = max(1, integral.sites.sharpness * integral.sites.sharpness)
         if rule < last_rule:
             finer = by_rule(work, integral, rule, False)
         while rule < last_rule:
             value, finer = finer, by_rule(work, integral, rule + 1, False)
             # Doubled, since the finer rule has an error of its own.
             error[0] = 2 * fabs(finer - value)
-            if error[0] <= rule_tolerance or (
+            if error[0] * steepness <= rule_tolerance or (
                 rule + 1 == last_rule and error[0] <= 10 * rule_tolerance
             ):
                 return rule
