@@ -197,9 +197,7 @@ cdef int revise_plan(
             value, finer = finer, by_rule(work, integral, rule + 1, False)
             # Doubled, since the finer rule has an error of its own.
             error[0] = 2 * fabs(finer - value)
-            if error[0] * steepness <= rule_tolerance or (
-                rule + 1 == last_rule and error[0] <= 10 * rule_tolerance
-            ):
+            if error[0] * steepness <= rule_tolerance * (10 if rule + 1 == last_rule else 1):
                 return rule
             rule += 1
     if not prepare_recursion(work, &integral.box, integral.order, True, &integral.steps):
