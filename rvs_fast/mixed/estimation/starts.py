@@ -17,6 +17,7 @@ from rvs_fast.mixed.structures.base import VARIANCE
 from rvs_fast.support.arrays import Floats
 
 LEAST_START = 1e-3  # a variance, in standard units; at zero others would be idle
+SURE_OF_A_BOUND = 1e-3  # a rougher climb may only have overshot a variance to 0
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ def starting_point(
     if stand_in is None:
         return guess
     found = approached(stand_in, guess, tol, 50)
+    if tol > SURE_OF_A_BOUND and ((found.x == 0) & (coordinates.lower == 0)).any():
+        found = approached(stand_in, found, SURE_OF_A_BOUND, 50)
     # Imputed limits understate the variances.
     x = np.where((found.x == 0) & (coordinates.lower == 0), LEAST_START * guess.x, found.x)
     params = found.coordinates.params(x)
