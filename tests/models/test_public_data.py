@@ -160,24 +160,36 @@ def test_glmer_and_clmm(name, formula, family, params, errors):
     assert_allclose(fit.se()[: len(errors)], errors, 0.005)
 
 
-def test_firms_that_differ_far_more_than_they_vary():
-    """Most are wholly censored, so their integrands are steps. A fine grid is the reference."""
-    data = public("plm::Snmesp")[["firm", "n", "w", "year"]]
-    (y, w, t), limit = data.to_numpy().T[1:].reshape(3, -1, 8, 1), data.n.quantile(0.65)
-    fit, u = (
-        rvs.CensoredLMM("n ~ w + year + (1 | firm)", data, lloq=limit).fit(),
-        np.linspace(-7, 7, 701),
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_firms_that_differ_far_more_than_they_vary(is_rounded):
+    """Their integrands are steps, or boxes. A fine grid is the reference."""
+    data = public("plm::Snmesp").head(8 * 240 if is_rounded else None)
+    limit, floor = data.n.quantile(0.65), data.n // 0.55 * 0.55
+    data["low"] = floor if is_rounded else data.n.where(data.n > limit)
+    data["high"] = floor + 0.55 if is_rounded else data.n.clip(limit)
+    formula, u = "low ~ w + year + (1 | firm)", np.linspace(-7, 7, 701)
+    fit = rvs.CensoredLMM(formula, data, convention="interval2", limit="high").fit()
+    low, high, w, t = (
+        data[["low", "high", "w", "year"]].fillna(-99).to_numpy().T.reshape(4, -1, 8, 1)
     )
 
     def loglike(level, by_wage, by_year, between, within):
-        mean = level + by_wage * w + by_year * t
-        z = (np.maximum(y, limit) - mean - np.sqrt(between) * u) / np.sqrt(within)
-        rows = np.where(y <= limit, special.log_ndtr(z), -(z**2 + np.log(2 * np.pi * within)) / 2)
+        mean = level + by_wage * w + by_year * t + np.sqrt(between) * u
+        a, b = ((end - mean) / np.sqrt(within) for end in (low, high))
+        density = np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi * within)
+        rows = np.where(low < high, special.ndtr(b) - special.ndtr(a), density)
         weights = np.exp(-(u**2) / 2)
-        return special.logsumexp(rows.sum(axis=1), axis=1, b=weights / weights.sum()).sum()
+        return np.log(rows.prod(axis=1) @ weights / weights.sum()).sum()
 
     moves, top = 0.1 * np.linalg.cholesky(fit.cov()).T, loglike(*fit.params)
     up, down = (np.array([loglike(*at) for at in fit.params + sign * moves]) for sign in (1, -1))
     assert fit.converged and fit.loglike == pytest.approx(top, abs=0.01)
     assert_allclose((up - down) / 0.2, 0, atol=0.02)
     assert_allclose((2 * top - up - down) / 0.01, 1, atol=0.04)
+
+
+def test_such_firms_within_large_sites():
+    data = public("plm::Snmesp").head(8 * 240).assign(site=lambda rows: (rows.firm - 1) // 20)
+    whole = rvs.CensoredLMM("n ~ w + year + (1 | site/firm)", data, lloq=5).fit()
+    apart = rvs.CensoredLMM("n ~ w + year + (1 | firm)", data, lloq=5).fit()
+    assert whole.converged and whole.loglike > apart.loglike - 0.01

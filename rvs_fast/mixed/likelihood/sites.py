@@ -129,10 +129,12 @@ class _GivenEffects:
         """Newton's method; the logarithm is concave."""
         for _ in range(MOST_STEPS):
             _, score, curvature = self.at(self.mode)
-            self.information = curvature[:, self.own, self.own]
             slope = score[:, self.own] - self.mode @ self.precision
-            if not np.isfinite(slope).all():
+            if not (np.isfinite(slope).all() and np.isfinite(curvature).all()):
                 return False
+            # Only a coarse rule's error can make it negative.
+            values, axes = np.linalg.eigh(curvature[:, self.own, self.own])
+            self.information = (axes * np.abs(values)[:, None]) @ axes.swapaxes(1, 2)
             step = np.linalg.solve(self.information + self.precision, slope[:, :, None])[:, :, 0]
             self.mode = self.mode + step
             if (step * slope).sum(axis=1).max() < SETTLED:

@@ -55,6 +55,7 @@ cdef struct Integral:
     Chain chain
     FactorCentre centre
     Recursion steps
+    double signal  # the largest ratio of a latent variance to its noise, once `centred`
     double error  # of the latest lattice estimate
 
 
@@ -73,6 +74,7 @@ cdef bint centre_rule(Workspace* work, Law* law, Integral* out) noexcept nogil:
         noise[j] = law.noise[box.source[j]]
         if not noise[j] > 1e-4 * box.cov[j * size + j] or not noise[j] > 0:
             return False
+        out.signal = max(out.signal if j else 1, box.cov[j * size + j] / noise[j])
     out.sites = open_sites(work, box, noise, rank)
     if work.exhausted:
         return False
@@ -189,8 +191,8 @@ cdef int revise_plan(
         rule = first_rule(integral, max(plan, 0), 2.5)
         rule = min(rule, max(last_rule - 1, first_rule(integral, 0, 2.5)))
         # Each derivative in the covariance multiplies a rule's error by the sharpness, and the
-        # standard errors need two.
-        steepness = max(1, integral.sites.sharpness * integral.sites.sharpness)
+        # standard errors need two. A score is also what is left of terms as large as the signal.
+        steepness = max(integral.signal, integral.sites.sharpness * integral.sites.sharpness)
         if rule < last_rule:
             finer = by_rule(work, integral, rule, False)
         while rule < last_rule:
