@@ -47,6 +47,7 @@ class LatentKernel:
         memory: Floats,
         rules: Sequence[Floats],
         has_written_rows: bool,
+        extra_steps: int,
     ) -> None: ...
     def evaluate(
         self,

@@ -14,9 +14,11 @@ FACTOR_ORDERS = {
     2: (3, 4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 44, 58),
     3: (3, 4, 5, 6, 7, 9, 11, 14, 18),
 }
+# Three in a row must agree, and include an odd one. Even rules have no node at the centre, so they
+# all give one half for a steep edge anywhere near it.
 LATENT_ORDERS = {
-    1: (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256),
-    2: (4, 5, 6, 8, 11, 15, 20, 28, 40, 56),
+    1: (6, 8, 11, 16, 23, 32, 47, 64, 95, 128, 191, 256),
+    2: (4, 5, 6, 8, 11, 15, 20, 27, 40, 55),
     3: (3, 4, 5, 6, 7),
     4: (3, 4),
     5: (3, 4),

@@ -124,7 +124,7 @@ class Fit(Result):
             reml=options.reml,
             diagnostics=Diagnostics.of(outcome, options),
             integration_error=objective.error,
-            accuracy_warning=objective.shortfall(tol),
+            accuracy_warning=outcome.shortfall or objective.shortfall(tol),
         )
 
     def __getstate__(self) -> dict[str, object]:

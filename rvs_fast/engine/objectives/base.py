@@ -111,6 +111,11 @@ class Objective(ABC):
         """A curvature made fit for long steps. `variances` is zero in other coordinates."""
         return curvature
 
+    def is_level_outwards(self, params: Floats) -> bool:
+        """Whether the function stays as high along a curved way to infinity that the objective
+        knows, and on which its variances grow. No straight walk would find such a way."""
+        return False
+
     def fingerprint(self, params: Floats, afresh: bool) -> Floats:
         """Values that would change if the caller's data did; none if the objective owns its
         data."""

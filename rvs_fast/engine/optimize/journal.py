@@ -60,6 +60,7 @@ class Outcome(NamedTuple):
     history: tuple[Iteration, ...]
     hessian: Curvature | None = None  # if the proof measured one here, with its error
     fallback: str | None = None  # why a faster run was given up for this one
+    shortfall: str | None = None  # how a check after the run found it less accurate than stated
 
 
 class Journal:

@@ -146,6 +146,8 @@ class Proof:
         if not (is_close and is_confirmed and survey.is_concave):
             return self._undecided(point, survey.curvature)
         hessian = survey.accurate if self._is_at(survey, point) else None
+        if survey.accurate and point.has_curvature:
+            point = supplied.after_last_step(self.problem, point, survey.curvature)
         return Verdict(point, curvature=survey.curvature, criterion=by_hessian, hessian=hessian)
 
     def _is_at(self, survey: Survey, point: Point) -> bool:

@@ -76,7 +76,16 @@ class Neighbourhood:
         curvature, x = self.point.information, self.point.x
         far = self.kept & (np.maximum(np.abs(x), np.abs(x - self.start)) > LONG_JOURNEY)
         in_linear_part = self._run_off(curvature, linear & far, 1.0, allowed)
-        return in_linear_part or self._run_off(curvature, far, WEAK_CURVATURE, self.slack)
+        in_any_part = in_linear_part or self._run_off(curvature, far, WEAK_CURVATURE, self.slack)
+        return in_any_part or self._growing_variances()
+
+    def _growing_variances(self) -> str | None:
+        coordinates, x = self.problem.coordinates, self.point.x
+        if coordinates.fixed.any():  # that way would move them too
+            return None
+        if not self.problem.objective.is_level_outwards(coordinates.params(x)):
+            return None
+        return diagnoses.unbounded(coordinates.involved(x, coordinates.variances * x, x))
 
     def _run_off(self, curvature: Floats, kept: Mask, weak: float, allowed: float) -> str | None:
         x = self.point.x

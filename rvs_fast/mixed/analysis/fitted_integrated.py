@@ -14,7 +14,7 @@ from rvs_fast.mixed.analysis.fitted_linear import NUDGE
 from rvs_fast.mixed.analysis.fitted_model import MASSES, NODES, FittedModel, Moments
 from rvs_fast.mixed.analysis.prediction import Prediction
 from rvs_fast.mixed.likelihood.curves import Curves, Response
-from rvs_fast.mixed.likelihood.integrated import IntegratedEvaluator, bind
+from rvs_fast.mixed.likelihood.integrated_evaluator import IntegratedEvaluator, bind
 from rvs_fast.mixed.likelihood.sample import Sample
 from rvs_fast.mixed.structures.base import square_root
 from rvs_fast.support.arrays import Floats, Integers, Mask

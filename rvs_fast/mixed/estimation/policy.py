@@ -17,6 +17,7 @@ import numpy as np
 from rvs_fast.engine.objectives.partitions import Local
 from rvs_fast.engine.objectives.problem import Problem
 from rvs_fast.engine.optimize import supplied
+from rvs_fast.engine.optimize.ascent import Ascent
 from rvs_fast.engine.optimize.choice import make_method
 from rvs_fast.engine.optimize.corrected import Auto
 from rvs_fast.engine.optimize.curvature import Curvature
@@ -36,6 +37,10 @@ from rvs_fast.support.arrays import Floats
 FINEST_TOL = 1e-6
 # Newton's steps before the first route is given up. Real fits that it can finish take under 20.
 MOST_NEWTON_STEPS = 35
+# The tol of a run with finer integrals, which leaves the estimates within a few thousandths of an
+# error; and its steps. It starts at a maximum, so one that needs more has found that there is none.
+FINER_TOL = 1e-6
+MOST_FINER_STEPS = 15
 # A gain by the second route that the integrals' errors may account for. With no more, the first
 # route's result stands, since its Hessian is the more precise.
 CONFIRMING_GAIN = 2e-3
@@ -130,19 +135,35 @@ class Routes:
         is_at_limit = outcome.status == "limit" and most is not None and len(outcome.history) > most
         return is_at_limit or outcome.status == "stopped"
 
+    def _limited(self, tol: float, most: int) -> Settings:
+        """The caller's settings, with a limit on the iterations that theirs may lower."""
+        if self.settings.max_iter is not None:
+            most = min(most, self.settings.max_iter)
+        return replace(self.settings, tol=tol, max_iter=most)
+
     def _by_fast(
         self, objective: PropagatedObjective, start: Place, tol: float, earlier: History
     ) -> Outcome:
-        most = len(earlier) + MOST_NEWTON_STEPS
-        if self.settings.max_iter is not None:
-            most = min(most, self.settings.max_iter)
-        settings = Settings(tol, most, self.settings.callback, self.settings.progress)
+        settings = self._limited(tol, len(earlier) + MOST_NEWTON_STEPS)
         return climb(Problem(objective, start.coordinates), NewtonStep, settings, start.x, earlier)
 
     def _by_exact(self, start: Place, earlier: History) -> Outcome:
         problem = Problem(self.likelihood.objective(self._asked), start.coordinates)
         method = partial(make_method, self.options.method)
         return climb(problem, method, self.settings, start.x, earlier)
+
+    def finer_run(self, outcome: Outcome, extra_steps: int) -> Outcome:
+        """From a maximum, with finer rules and lattices and a stricter stop."""
+        coordinates, x, _ = Place.of(outcome)
+        asked = replace(self._asked, analytic=True, extra_steps=extra_steps)
+        problem = Problem(self.likelihood.objective(asked), coordinates)
+        tol = min(self.settings.tol, FINER_TOL)
+        with np.errstate(all="ignore"):
+            problem.objective.refine(coordinates.params(x), 0.0, tol)
+        method = Auto()
+        method.adopt(outcome.metric)
+        settings = self._limited(tol, len(outcome.history) + MOST_FINER_STEPS)
+        return Ascent(problem, method, settings, outcome.history).run(x)
 
     def rough_run(self, start: Place, tol: float) -> Outcome | None:
         """The first route with every subject trusted; None if it cannot be taken from here."""

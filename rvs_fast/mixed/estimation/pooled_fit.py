@@ -14,12 +14,12 @@ from rvs_fast.engine.optimize.linesearch import Trial
 from rvs_fast.engine.optimize.methods import Method
 from rvs_fast.errors import InputError
 from rvs_fast.mixed.likelihood.evaluator import Evaluator
+from rvs_fast.mixed.likelihood.exact import ExactObjective
 from rvs_fast.mixed.likelihood.facts import ObjectiveOptions
-from rvs_fast.mixed.likelihood.integrated import (
+from rvs_fast.mixed.likelihood.integrated import IntegratedLikelihood
+from rvs_fast.mixed.likelihood.integrated_evaluator import (
     Bound,
     IntegratedEvaluator,
-    IntegratedLikelihood,
-    IntegratedObjective,
 )
 from rvs_fast.mixed.structures.base import DEGREES, VARIANCE
 from rvs_fast.support.arrays import Floats
@@ -103,7 +103,7 @@ class PooledModel:
     def __init__(self, likelihood: IntegratedLikelihood, stride: int = 1) -> None:
         self.layout = layout = likelihood.scaling.layout
         evaluators = likelihood.bound.derive(_pooled_evaluator, likelihood.weight_scale, stride)
-        self.objective = IntegratedObjective(evaluators, likelihood.facts, ObjectiveOptions(), None)
+        self.objective = ExactObjective(evaluators, likelihood.facts, ObjectiveOptions(), None)
         # A curve far from the data would look like heavy tails, so the degrees stay at their start.
         self.moving = np.not_equal(layout.kinds, DEGREES)
         self.moving[layout.places[0]] = False

@@ -11,6 +11,7 @@ from rvs_fast.engine.optimize.corrected import EARLY_STOP
 from rvs_fast.engine.optimize.journal import Outcome, Settings
 from rvs_fast.engine.optimize.restarts import better
 from rvs_fast.errors import InputError
+from rvs_fast.mixed.estimation.confirmation import confirmed
 from rvs_fast.mixed.estimation.options import FitOptions, Place
 from rvs_fast.mixed.estimation.policy import Routes
 from rvs_fast.mixed.estimation.ridges import simplified
@@ -48,7 +49,7 @@ def maximize(
                 outcome = better(outcome, simplified(routes, found) if has_failed else found)
     if outcome is not first:
         outcome = simplified(routes, outcome)
-    return in_the_models_terms(outcome, likelihood)
+    return in_the_models_terms(confirmed(routes, outcome), likelihood)
 
 
 def finest_settings(likelihood: Likelihood, options: FitOptions, settings: Settings) -> Settings:

@@ -7,6 +7,7 @@ from rvs_fast.engine.optimize.journal import Outcome
 from rvs_fast.errors import listing
 from rvs_fast.mixed.estimation.options import Place
 from rvs_fast.mixed.likelihood.base import Likelihood
+from rvs_fast.mixed.likelihood.integrated import IntegratedLikelihood
 from rvs_fast.mixed.structures.base import VARIANCE
 
 # A share of the largest variance, in standard units. One below it has a deviation a hundredth of
@@ -35,6 +36,8 @@ def in_the_models_terms(outcome: Outcome, likelihood: Likelihood) -> Outcome:
 
 def _vanished(outcome: Outcome, likelihood: Likelihood) -> list[str]:
     """The residual variances, or those over visits, that have all but reached zero."""
+    if isinstance(likelihood, IntegratedLikelihood) and likelihood.response.family.is_discrete:
+        return []  # a dispersion of zero is an ordinary bound
     layout = likelihood.scaling.layout
     coordinates, x, _ = Place.of(outcome)
     is_variance = np.equal(layout.kinds, VARIANCE)

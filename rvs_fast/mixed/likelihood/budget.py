@@ -9,10 +9,11 @@ import numpy as np
 from rvs_fast.engine.objectives.base import size_factor
 from rvs_fast.support.arrays import Floats
 
-# The accuracy that the manual states: in the log-likelihood, and in standard errors for an
-# estimate.
+# The accuracy that the manual states: in the log-likelihood, in standard errors for an estimate,
+# and as a share of a standard error.
 STATED_VALUE = 0.01
 STATED_ESTIMATE = 0.02
+STATED_SE = 0.02
 # The multiple of tol that the scores' error may reach, as a criterion. At the usual tol it leaves
 # the estimates within 0.015 standard errors.
 ATTAINED = 2

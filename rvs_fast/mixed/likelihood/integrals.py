@@ -27,6 +27,9 @@ PLANNED_LATTICE = 0.02
 # Scores leave out how the nodes follow the parameters, so they miss changes of about these sizes.
 RULE_ROUGHNESS = 3e-7
 LATTICE_ROUGHNESS = 2e-5
+# The squared distance, in standard errors, over which the rules' error stays as it was measured.
+# It grows as a high power of the variances, and at twice this distance has been five times as much.
+RULE_ERROR_REACH = 0.4
 # How often the tolerances may be tightened. Each time costs up to ten times the last with
 # lattices, and far less with rules alone.
 MOST_TIGHTENINGS_WITH_LATTICES = 3
@@ -119,6 +122,18 @@ class Integrals:
             self._recent = dict([*self._recent.items(), (key, known)][-RECENT_PASSES:])
         return known.totals
 
+    def value_afresh(self, params: Floats) -> float:
+        """To the final tolerances, at a point that the present plans need not suit."""
+        twin = self.fork()
+        twin.plan(params, wanted=sums.VALUES)
+        planned = twin.totals_at(params, sums.VALUES)
+        if not planned.random_count:
+            return planned.loglike
+        self._passes["correction"] += 1
+        tolerance = self._budget.lattice_tolerance(planned.random_count)
+        added = twin.evaluators.add(Evaluator.correct, twin.plans, params, tolerance, sums.VALUES)
+        return planned.loglike + added.loglike
+
     def distance(self, params: Floats, other: Floats) -> float:
         """Squared, in standard errors."""
         totals = self._fine or self.totals_at(params, sums.SCORE | sums.CURVATURE)
@@ -129,6 +144,11 @@ class Integrals:
         """Whether the run is near enough to its maximum for the final tolerances."""
         near = (self.schedule or Schedule()).near
         return criterion < max(near * self._budget.size_factor, tol)
+
+    @property
+    def planned_error(self) -> float:
+        """The error before any correction, which is linear and so leaves the Hessian as it was."""
+        return self._fine.error if self._fine else math.inf
 
     @property
     def _has_lattices(self) -> bool:
@@ -147,7 +167,7 @@ class Integrals:
             return is_very_near and self._correct_value(self.correction, params)
         changed = False
         if self.is_near(criterion, tol) or is_outgrown:
-            changed = self._keep_fine(params, tol)
+            changed = self._keep_fine(params, tol, is_very_near)
         elif not self.plans:
             self.plan(params, self.schedule.coarse)
             changed = True
@@ -170,7 +190,7 @@ class Integrals:
             )
             return False
         self._renewals += 1
-        self._keep_fine(params, tol)
+        self._keep_fine(params, tol, is_very_near=True)
         if self._has_lattices:
             self._correct(params)
         return True
@@ -191,9 +211,18 @@ class Integrals:
             params, self.plans[-1].params
         )
 
-    def _keep_fine(self, params: Floats, tol: float) -> bool:
+    def _suits(self, fine: sums.Totals, params: Floats, is_very_near: bool) -> bool:
+        """Whether the latest fine plan still serves at this point."""
+        if self._is_far_from_plan(params) or self._is_outgrown(params):
+            return False
+        if not (is_very_near and fine.rule_error):
+            return True
+        reach = RULE_ERROR_REACH * self._budget.size_factor
+        return self.distance(params, self.plans[-1].params) < reach
+
+    def _keep_fine(self, params: Floats, tol: float, is_very_near: bool) -> bool:
         """Plans finely, unless that was done near enough to here."""
-        if self._fine and not (self._is_far_from_plan(params) or self._is_outgrown(params)):
+        if self._fine and self._suits(self._fine, params, is_very_near):
             return False
         self._plan_finely(params)
         while self.attainable > tol and self.tighten(params):

@@ -30,7 +30,7 @@ class MixedObjective(Objective):
         self.has_scores = options.analytic
         self.needs_sandwich = facts.is_sampled
         is_restricted = options.reml and facts.n_fixed > 0
-        self.reml = RemlTerm(options.held_information) if is_restricted else None
+        self.reml = RemlTerm(options.held_information, facts.n_subjects) if is_restricted else None
 
     @property
     def n_eval(self) -> int:

@@ -13,6 +13,9 @@ from rvs_fast.support.linalg import solve
 HELD_ERROR = 0.002
 # The longest squared distance, in standard errors, over which that part serves in any case.
 LONGEST_REACH = 1e-3
+# A variance's standard error is about sqrt(2 / n) of itself, and Jc changes about as much over it.
+# This is twice that, for one subject.
+RELATIVE_CHANGE = 3.0
 
 
 class RemlValue(NamedTuple):
@@ -38,9 +41,10 @@ class RemlTerm:
         heavy censoring Jc is most of J, and changes fast.
     """
 
-    def __init__(self, held_information: Floats | float) -> None:
+    def __init__(self, held_information: Floats | float, n_subjects: float) -> None:
         self.held_at: Floats | None = None
         self.reach = LONGEST_REACH
+        self._relative_change = RELATIVE_CHANGE / math.sqrt(max(n_subjects, 1))
         self._of_held_effects = held_information
         self._censored: Floats | float = held_information
 
@@ -54,10 +58,15 @@ class RemlTerm:
         before, move = self._censored, None if self.held_at is None else params - self.held_at
         self.held_at = params
         self._censored = information - measured + self._of_held_effects
-        if move is not None and move.any():
-            change = np.trace(solve(measured + self._censored, self._censored - before)) / 2
-            distance = abs(move.dot(curvature).dot(move))
-            self.reach = min(LONGEST_REACH, distance * HELD_ERROR**2 / max(change**2, 1e-300))
+        if move is None or not move.any():
+            return
+        # The last move shows the term's slope in one direction only, so the usual one counts too.
+        inverse = solve(measured + self._censored, np.identity(len(measured)))
+        usual_slope = self._relative_change * (inverse * (information - measured)).sum() / 2
+        change = (inverse * (self._censored - before)).sum() / 2
+        seen_slope = change / math.sqrt(max(abs(move.dot(curvature).dot(move)), 1e-300))
+        slope = max(abs(usual_slope), abs(seen_slope), HELD_ERROR / math.sqrt(LONGEST_REACH))
+        self.reach = (HELD_ERROR / slope) ** 2
 
     def at(self, measured: Floats) -> RemlValue:
         factor, failed = lapack.dpotrf(measured + self._censored, 1)

@@ -47,12 +47,13 @@ cdef void prepare_count(Row* row) noexcept nogil:
 cdef inline void dispersed_density(
     double y, double dispersion, vec log_mean, Density* out
 ) noexcept nogil:
-    """Without the constants."""
-    cdef vec mean = vexp(vmin(log_mean, splat(200))), u = dispersion * mean
+    """Without the constants. Where the mean would overflow, the value goes on in a straight line."""
+    cdef vec capped = vmin(log_mean, splat(200))
+    cdef vec mean = vexp(capped), u = dispersion * mean
     cdef vec logarithm = vlog1p(u), rest = log_remainder(u, logarithm), inverse = splat(1) / (1.0 + u)
     cdef vec shrunk = choose(less(u, splat(1)), 1.0 - u * rest, logarithm / u)
-    out.value = y * (log_mean - logarithm) - mean * shrunk
     out.slope = (y - mean) * inverse
+    out.value = y * (capped - logarithm) - mean * shrunk + out.slope * (log_mean - capped)
     out.weight = mean * (1 + dispersion * y) * inverse * inverse
     out.score[0] = mean * (mean * (inverse - rest) - y * inverse)
 

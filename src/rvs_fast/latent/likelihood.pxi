@@ -80,8 +80,10 @@ cdef void loosen_solver(Workspace* work, Integral* own, double tolerance) noexce
 cdef int revise_plan(
     Workspace* work, Integral* own, int plan, Request* request, double* error
 ) noexcept nogil:
-    """The cheapest plan within tolerance, with its estimated error."""
-    cdef unsigned int rule, first = max(plan - 1, 0), n_rules = own.subject.model.n_rules
+    """The cheapest plan within tolerance, and then the model's extra steps; with its error."""
+    cdef int extra = own.subject.model.extra_steps
+    cdef unsigned int rule, first = max(plan - extra - 1, 0)
+    cdef unsigned int n_rules = max(own.subject.model.n_rules - extra, 0)
     cdef double values[MAX_RULES]
     cdef Estimate estimate
     cdef bint has_rules = plan >= 0 and n_rules > 2
@@ -101,7 +103,7 @@ cdef int revise_plan(
                 2 * fabs(values[rule] - values[rule - 1]), 0.1 * fabs(values[rule] - values[rule - 2])
             )
             if error[0] <= request.rule_tolerance and isfinite(total_of(values + rule - 2, 3)):
-                return rule - 1
+                return rule - 1 + extra
     error[0] = NAN
     if not fit_shape(work, &own.subject, &own.proposal, &own.tally):
         return 0
@@ -110,9 +112,9 @@ cdef int revise_plan(
         work, &own.subject, &own.proposal, &own.tally, FIRST_LEVEL, request.lattice_tolerance, False,
         LAST_PLANNED_LEVEL,
     )
-    error[0] = estimate.error
-    if own.subject.q < LEAST_STOOD_IN or own.proposal.shape.has_second[0]:
-        return -estimate.level
+    error[0] = estimate.error / (1 << extra)  # each doubling at least halves it
+    if extra or own.subject.q < LEAST_STOOD_IN or own.proposal.shape.has_second[0]:
+        return -(estimate.level + extra)
     return stand_in(work, own, estimate, request.lattice_tolerance, error)
 
 

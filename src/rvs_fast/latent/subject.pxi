@@ -40,6 +40,7 @@ cdef struct Model:
     Py_ssize_t memory_width
     Py_ssize_t n_rules
     Rule rules[MAX_RULES]
+    int extra_steps  # of fineness, which each plan takes beyond the cheapest that meets its tolerance
 
 
 cdef struct Subject:

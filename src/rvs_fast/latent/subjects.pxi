@@ -1,7 +1,7 @@
 # A nonlinear or generalised model over ranges of subjects, as Python calls it.
 
 cdef class LatentKernel:
-    """Borrows arrays whose shapes mixed.likelihood.integrated has already checked."""
+    """Borrows arrays whose shapes mixed.likelihood.integrated_evaluator has already checked."""
 
     cdef Model model
     cdef list arrays
@@ -11,7 +11,7 @@ cdef class LatentKernel:
         const double[::1] lower, const double[::1] upper, const double[::1] trials,
         const int32_t[:, ::1] places,
         Py_ssize_t n_params, const int64_t[:, ::1] entries, const uint64_t[::1] seeds,
-        signed char[::1] plans, double[:, ::1] memory, rules, bint has_written_rows,
+        signed char[::1] plans, double[:, ::1] memory, rules, bint has_written_rows, int extra_steps,
     ):
         cdef Model* model = &self.model
         cdef const double[:, ::1] table
@@ -23,7 +23,7 @@ cdef class LatentKernel:
         model.lower, model.upper, model.trials = &lower[0], &upper[0], &trials[0]
         model.places, model.n_params = &places[0, 0], n_params
         model.n_entries, model.entries = entries.shape[0], &entries[0, 0]
-        model.has_written_rows = has_written_rows
+        model.has_written_rows, model.extra_steps = has_written_rows, extra_steps
         model.may_have_modes = family == "continuous"
         model.seeds, model.plans = &seeds[0], &plans[0]
         model.memory, model.memory_width = &memory[0, 0], memory.shape[1]
