@@ -106,7 +106,7 @@ class Censoring:
         mixed = (coded == INTERVAL) & (written != 0)
         table.refuse_rows(mixed, "are coded as intervals but written with < or >")
         lloq, uloq = (_limits(table, getattr(self, name), name) for name in ("lloq", "uloq"))
-        table.refuse_rows(np.broadcast_to(lloq >= uloq, len(table)), "have lloq at or above uloq")
+        table.refuse_rows(np.full(len(table), lloq >= uloq), "have lloq at or above uloq")
         no_limit = np.isnan(values) & ((left & np.isnan(lloq)) | (right & np.isnan(uloq)))
         if (worded := no_limit & (written != 0)).any():
             cells = table.cells(column)

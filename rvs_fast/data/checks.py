@@ -199,6 +199,8 @@ def _are_rounded(labels: pd.Index) -> bool:
             and labels.astype(str).str.fullmatch(r"\d[.,]?\d*E\+\d+").any()
         )
     long = np.asarray(labels)[np.asarray(labels) >= 1e11]
+    if not len(long):
+        return False
     units = 10.0 ** (np.floor(np.log10(long)) - np.where(long >= 1e15, 14, 5))
     return (
         len(long) > 1 + 3 * (units.max(initial=0) < 1e3)
@@ -212,7 +214,7 @@ def _copies(request: DataRequest, cleaned: Cleaned) -> None:
     if not request.formula.groupings or not measured.any():
         return
     keys = [getattr(v, "codes", v) for v in [*cleaned.tags.values(), *cleaned.columns.values()]]
-    design = np.sum([np.sqrt(np.pi + k) * key for k, key in enumerate(keys)], axis=0)[measured]
+    design = sum(np.sqrt(np.pi + k) * key for k, key in enumerate(keys))[measured]
     values = cleaned.lower[measured]
     mixed = np.sort(design + np.e * values)
     if not (mixed[1:] == mixed[:-1]).any():

@@ -9,6 +9,7 @@ import pandas as pd
 from rvs_fast.support.arrays import Floats, label_text
 
 MOST_VALUES = 30  # distinct numbers that still count as a schedule of visits or doses
+FIRST_ROWS = 200  # enough for several subjects, and few enough to read as a list
 
 CELLS, JOINT = "", "\x1f"  # the name of the factors' joint margin, and what joins their labels
 # The same with the numbers that have few values, and the name under which its columns are learnt.
@@ -38,12 +39,17 @@ def margin_of(values: Any, weights: Floats | None) -> Margin:
         return Margin(0.0, weight, 0.0, 0.0, values.categories.tolist(), (counts * 1.0).tolist())
     total = float(values.sum() if weights is None else values @ weights)
     ends = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-    if (
-        len(pd.unique(values[:200])) > MOST_VALUES
-        or len(distinct := np.sort(pd.unique(values))) > MOST_VALUES
-    ):
+    # The first rows most often hold every value, or show that there are too many.
+    distinct = np.array(sorted(set(values[:FIRST_ROWS].tolist())))
+    if len(distinct) > MOST_VALUES:
         return Margin(total, weight, *ends)
-    counts = np.bincount(np.searchsorted(distinct, values), weights, len(distinct))
+    places = distinct.searchsorted(values)
+    if (is_new := distinct.take(places, mode="clip") != values).any():
+        distinct = np.union1d(distinct, pd.unique(values[is_new]))
+        if len(distinct) > MOST_VALUES:
+            return Margin(total, weight, *ends)
+        places = distinct.searchsorted(values)
+    counts = np.bincount(places, weights, len(distinct))
     return Margin(total, weight, *ends, distinct.tolist(), (counts * 1.0).tolist())
 
 

@@ -12,6 +12,7 @@ HEAD = 8
 # What a pass is asked for, as bits.
 VALUES, SCORE, OUTER, CURVATURE, SCORE_ERROR, SQUARED_WEIGHTS = 0, 1, 2, 4, 8, 16
 TOTALS_ONLY = 32  # so the pass may end at the first subject that fails
+NEXT_RULE = 64  # a linear model's planning pass gives the sums of the rule that checked each plan
 FULL = SCORE | OUTER | CURVATURE
 
 

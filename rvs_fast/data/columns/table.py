@@ -69,7 +69,8 @@ class Table:
         self.from_file = frame.index.name == "line"
         self.notes = dict.fromkeys(self.attrs.get("notes", ()))  # an ordered set
         self.warnings: dict[str, str] = {}  # by kind
-        self.names = [str(name) for name in frame.columns]
+        self._labels = frame.columns.tolist()
+        self.names = list(map(str, self._labels))
         self._places = list(range(len(self.names)))
         for alias, name in self.attrs.get("aliases", {}).items():  # from a second header
             if name in self.names and alias not in self.names:
@@ -132,9 +133,8 @@ class Table:
             self._columns[name] = pd.Series(index.get_level_values(own), index, name=name)
         elif name not in self._columns:
             place = self._places[self.names.index(own)]
-            label, labels = self.frame.columns[place], self.frame.columns
-            is_plain = labels.is_unique and labels.nlevels == 1
-            column = self.frame[label] if is_plain else self.frame.iloc[:, place]
+            is_plain = self.frame.columns.is_unique and self.frame.columns.nlevels == 1
+            column = self.frame[self._labels[place]] if is_plain else self.frame.iloc[:, place]
             column = column if COPIES_ON_WRITE else column.copy(deep=False)
             column.attrs = {}  # pandas would copy them at every step
             column = _native(column)
@@ -148,6 +148,7 @@ class Table:
         if name not in self.names:
             self.names.insert(len(self._places), name)
             self._places.append(self.frame.shape[1])
+            self._labels = [*self._labels, name]
             self.frame[name] = values
         self.frame.isetitem(self._places[self.names.index(name)], values)
         self._columns = {}

@@ -18,7 +18,7 @@ def _possible_limits(results: Results, name: str) -> Floats | None:
     if column.dtype.kind not in "fiu" or not (LIMIT_NAME.search(name) or results.groups(name)):
         return None
     limits = results.table.read(quantities.numbers, column)
-    is_flag = not (np.nan_to_num(limits) * (limits - 1))[~np.isnan(limits)].any()
+    is_flag = ((limits == 0) | (limits == 1) | np.isnan(limits)).all()
     return None if is_flag or results.is_anothers(name) else limits
 
 

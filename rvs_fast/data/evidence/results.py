@@ -133,7 +133,7 @@ class Results:
     def cells(self) -> Integers:
         """On the sample: equal for rows that the model cannot tell apart."""
         keys = enumerate([self.subject[self.sample], *self.covariates])
-        return pd.factorize(np.sum([np.sqrt(np.pi + k) * key for k, key in keys], axis=0))[0]
+        return pd.factorize(sum(np.sqrt(np.pi + k) * key for k, key in keys))[0]
 
     def is_explained(self, codes: Integers) -> bool:
         """Whether one covariate of few values settles these groups, so that the model has them."""

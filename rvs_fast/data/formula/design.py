@@ -101,7 +101,10 @@ def build_design(
         for combination in product(*parts[::-1]):  # the first factor varies fastest
             if len(names) == matrix.shape[1]:  # contrasts of the caller's own can be wider
                 matrix = np.pad(matrix, [(0, 0), (0, 1)])
-            matrix[:, len(names)] = math.prod((values for _, values in combination), start=scale)
+            column = matrix[:, len(names)]
+            column[:] = scale
+            for _, values in combination:
+                column *= values
             names.append(":".join(name for name, _ in combination[::-1]) or "Intercept")
             owners.append(place)
     return Design(matrix[:, : len(names)], tuple(names), tuple(owners))

@@ -115,11 +115,10 @@ class Maximum:
 
     @cached_property
     def hessian_inverse(self) -> Floats:
-        found, axes = self.hessian, self.hessian.axes[self.kept]
-        # A flat direction measures as rounding noise, of either sign.
-        if not found.error < 1 or (np.linalg.eigvalsh(found.matrix) < 1e-7).any():
+        found = self.hessian
+        if not found.error < 1:
             return np.full_like(found.matrix, np.nan)
-        cov, p = axes @ definite_inverse(found.matrix) @ axes.T, self.orthogonal
+        cov, p = found.inverse.copy(), self.orthogonal
         if p and len(cov) > p:
             cov[:p, :p] -= cov[:p, p:] @ definite_inverse(cov[p:, p:]) @ cov[p:, :p]
             cov[:p, p:] = cov[p:, :p] = 0

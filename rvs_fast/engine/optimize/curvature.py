@@ -1,6 +1,7 @@
 """Single measurements of minus the Hessian, in full or along a few directions."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ LEAST_BEND = 1e-3
 MOST_BEND = 100
 RESCALINGS = 5  # each changes a step up to thirtyfold, which together spans any usual units
 NULL = 1e-8  # an eigenvalue, on axes where 1 was expected, that is only rounding
+FLAT = 1e-7  # one that a flat direction may show, since it measures as noise of either sign
 KRYLOV_FROM = 14  # parameters; with fewer, m(m + 1)/2 values cost less than a few gradients
 KRYLOV_RESIDUAL = 0.05  # small enough that no direction of a generic vector is overlooked
 
@@ -52,6 +54,14 @@ class Curvature:
     def unmeasurable(cls, point: Point, kept: Mask) -> "Curvature":
         unknown = np.full((kept.sum(), kept.sum()), np.nan)
         return cls(point, np.eye(len(kept))[:, kept], unknown, kept, math.inf)
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """Over the kept coordinates. All NaN unless the Hessian is clearly definite."""
+        axes = self.axes[self.kept]
+        if not np.isfinite(self.matrix).all() or (np.linalg.eigvalsh(self.matrix) < FLAT).any():
+            return np.full_like(self.matrix, np.nan)
+        return axes @ inverse_or_nan(self.matrix) @ axes.T
 
     def in_coordinates(self, elsewhere: Floats, definite: bool = False) -> Floats:
         """Coordinates that were not measured keep their diagonal from `elsewhere`."""

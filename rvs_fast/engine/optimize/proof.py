@@ -31,7 +31,7 @@ HOPEFUL = 10  # how far a method's own criterion may understate the Hessian's
 MISMATCH = 50  # a Hessian this many times G, in some direction, suggests a curved valley
 USABLE_ERROR = 0.3  # a Hessian this accurate has the right signs
 FLAT_RIDGE = 0.002  # a gain along a ridge that is a fifth of the accuracy that we state
-FEW_UNKNOWN = 4  # so few take no longer to measure in full, which serves the standard errors too
+FEW_UNKNOWN = 10  # so few take under twice as long to measure in full, which gives the errors too
 SAME_POINT = 5e-4  # a squared distance in standard errors, over which a measured Hessian serves
 # The Hessian is measured again after this gain in log-likelihood, or this many uses. Either shows
 # that the run was not as near the top as it seemed.

@@ -93,5 +93,8 @@ def as_curvature(problem: Problem, point: Point, hessian: Hessian) -> Curvature:
     inside = problem.coordinates.inside(point.x)
     root, _ = lapack.dpotrf(block(hessian.matrix, inside))
     axes = np.zeros((len(inside), len(root)))
-    axes[inside], _ = lapack.dtrtri(root)
-    return Curvature(point, axes, np.identity(len(root)), inside, hessian.error)
+    inverse_root, _ = lapack.dtrtri(root)
+    axes[inside] = inverse_root
+    found = Curvature(point, axes, np.identity(len(root)), inside, hessian.error)
+    found.inverse = inverse_root.dot(inverse_root.T)
+    return found

@@ -12,6 +12,7 @@ from rvs_fast.mixed.likelihood.curves import Response
 from rvs_fast.mixed.likelihood.model_data import ModelData
 from rvs_fast.mixed.likelihood.sample import Sample
 from rvs_fast.support.arrays import Floats, Mask
+from rvs_fast.support.linalg import is_definite
 
 FAR_OUT = 60.0  # deviations of the response, or units of the link; far beyond any random effect
 EXTREME = 2.5  # on the link's scale: a row that is fitted less surely is not on its way out
@@ -78,7 +79,10 @@ def find_separation(model_data: ModelData, params: Floats) -> Separation | None:
     samples, scaling = model_data.likelihood.samples, model_data.likelihood.scaling
 
     # First, the directions that move no firm row.
-    values, vectors = np.linalg.eigh(samples.add(_firm_products, response, params))
+    firm = samples.add(_firm_products, response, params)
+    if is_definite(firm - NULL * counts.rows * np.identity(p), np.ones(p, dtype=bool)):
+        return None
+    values, vectors = np.linalg.eigh(firm)
     free = vectors[:, values < NULL * counts.rows]
     if not 0 < free.shape[1] < p:
         return None

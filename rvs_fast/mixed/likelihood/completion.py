@@ -36,5 +36,5 @@ def completed(assumed: Floats, is_known: Mask, moves: Floats, falls: Floats) -> 
     measured[known:] = (falls / lengths) @ axes
     measured[:known, known:] = measured[known:, :known].T
     skew = (measured - measured.T) / 2
-    back = np.linalg.pinv(axes)
+    back = solve(axes.T @ axes, axes.T)  # there are fewer axes than parameters at a bound
     return Completed(assumed + back.T @ (measured - skew - before) @ back, axes, skew)

@@ -25,6 +25,9 @@ WORST_ROOT_RATIO = 0.2
 # and MARGIN allows for that.
 CHECKED_SUBJECTS = 8
 MARGIN = 1.5
+# The share of the trusted subjects' budget for the sample's lattices. Their stated error is 3.5 of
+# its own deviations, so this is far less than the sampling error.
+SAMPLE_LATTICE_SHARE = 0.5
 MOST_CHECKS = 3  # each leaves at most half as much on trust as the one before
 # The range of one subject's error on the rule that the steps use. A finer rule is applied once, as
 # a correction, and a rougher one would show in the Hessian.
@@ -32,6 +35,8 @@ FINEST_PLANNED_RULE = 2e-5
 ROUGHEST_RULE = 1e-4
 # Under REML a rule's second derivatives enter the value, and they err up to 200 times as much.
 REML_RULE_SHARE = 0.01
+# A rule that suffices for the value may not for the score, so corrections take the next one.
+FINER_SCORE = sums.SCORE | sums.NEXT_RULE
 
 
 class Integration(NamedTuple):
@@ -47,13 +52,7 @@ class Integration(NamedTuple):
     ) -> "Integration":
         evaluators = part.derive(Propagator.exact)
         plan = QuadraturePlan(params, rule, PLANNED_LATTICE)
-        wanted |= sums.SCORE_ERROR
         return cls(evaluators, plan, evaluators.add(Evaluator.revise, (plan,), wanted))
-
-    @property
-    def finer_score(self) -> Floats:
-        """By each subject's next rule. A rule that suffices for the value may not for the score."""
-        return self.totals.score - self.totals.score_error
 
     def at(self, params: Floats, wanted: int) -> sums.Totals:
         if params is self.plan.params:
@@ -151,11 +150,8 @@ class Refiner:
         gap = _Difference(len(self.params), self.n_fixed)
         exact = self._compared(drawn, min(tolerance, ROUGHEST_RULE), gap)
         if exact.totals.random_count:
-            gap.add(
-                exact.by_finer_lattices(
-                    self.budget.trusted / 4 / math.sqrt(exact.totals.random_count)
-                )
-            )
+            allowed = SAMPLE_LATTICE_SHARE * self.budget.trusted
+            gap.add(exact.by_finer_lattices(allowed / math.sqrt(exact.totals.random_count)))
         value = gap.value
         if self.is_reml:
             information = self.found.observed[: self.n_fixed, : self.n_fixed]
@@ -168,11 +164,11 @@ class Refiner:
         self, part: Partitions[Propagator], rule: float, gap: "_Difference"
     ) -> Integration:
         """Adds to `gap` what these subjects' integrals add to their propagation."""
-        wanted = sums.SCORE | sums.CURVATURE if self.is_reml else sums.SCORE
+        wanted = FINER_SCORE | sums.CURVATURE if self.is_reml else FINER_SCORE
         exact = Integration.of(part, self.params, rule * self._rule_share, wanted)
         rough = part.add(Propagator.evaluate, self.params)
         gap.value += exact.totals.loglike - rough.value
-        gap.score += exact.finer_score - rough.score
+        gap.score += exact.totals.score - rough.score
         if self.is_reml:
             p = self.n_fixed
             gap.information += (exact.totals.matrices[1] - rough.observed)[:p, :p]
@@ -184,11 +180,14 @@ class Refiner:
         """The integrals for every step, and the finest ones, by which it corrects those."""
         part = self._part(triage.corrected_edge, math.inf)
         planned_rule = max(rule, FINEST_PLANNED_RULE) * self._rule_share
-        planned = fine = Integration.of(part, self.params, planned_rule, sums.FULL)
-        if rule < planned_rule:
-            fine = Integration.of(part, self.params, rule, sums.SCORE)
+        if rule >= planned_rule:
+            planned = Integration.of(part, self.params, planned_rule, sums.FULL | sums.SCORE_ERROR)
+            added.score -= planned.totals.score_error
+            return planned, planned
+        planned = Integration.of(part, self.params, planned_rule, sums.FULL)
+        fine = Integration.of(part, self.params, rule, FINER_SCORE)
         added.value += fine.totals.loglike - planned.totals.loglike
-        added.score += fine.finer_score - planned.totals.score
+        added.score += fine.totals.score - planned.totals.score
         return planned, fine
 
     def _correct_lattices(

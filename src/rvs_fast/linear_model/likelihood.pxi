@@ -59,6 +59,7 @@ cdef double add_subject(
     ):
         return NAN
     if revising:
+        plan += plan >= 0 and wanted & NEXT_RULE != 0
         logprob = run_revised(work, &integral, plan, slopes)
     else:
         logprob = follow_plan(work, &integral, plan, slopes)

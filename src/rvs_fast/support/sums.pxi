@@ -16,6 +16,7 @@ cdef enum:
     SCORE_ERROR = 8
     SQUARED_WEIGHTS = 16
     TOTALS_ONLY = 32
+    NEXT_RULE = 64
 
 
 cdef inline void add_scaled(
