@@ -13,6 +13,7 @@ from rvs_fast.mixed.analysis import degrees, small_sample
 from rvs_fast.mixed.analysis.quantities import LOOSE, Inference
 from rvs_fast.mixed.likelihood.facts import ObjectiveOptions
 from rvs_fast.mixed.likelihood.objective import MixedObjective
+from rvs_fast.mixed.structures.base import CORRELATION, VARIANCE
 from rvs_fast.models.estimated import Estimated
 from rvs_fast.support.arrays import Floats, Mask
 from rvs_fast.support.linalg import whitening
@@ -91,17 +92,20 @@ class Uncertainty:
         """A warning if rounding hides the noise. The curvature then changes within a fraction of a
         standard error, so no Hessian describes it."""
         fit, layout = self.fit, self.fit.layout
-        if not (fit.data.counts.interval and layout.residual):
+        if not (fit.data.counts.interval and len(layout.places) > 1):
             return []
         errors = np.sqrt(np.abs(self.covariance("hessian").diagonal()))
-        is_residual = np.arange(len(errors)) >= layout.places[-1].start
-        is_hidden = is_residual & ~fit.at_bound & (fit.params < HIDDEN_VARIANCE * errors)
+        # With no residual variance, a correlation near 1 is what leaves no noise.
+        is_noise = np.arange(len(errors)) >= layout.places[-1].start
+        is_noise &= np.isin(layout.kinds, (VARIANCE, CORRELATION))
+        room = np.where(np.equal(layout.kinds, CORRELATION), 1 - np.abs(fit.params), fit.params)
+        is_hidden = is_noise & ~fit.at_bound & (room < HIDDEN_VARIANCE * errors)
         if not is_hidden.any():
             return []
         names = listing(np.array(layout.names)[is_hidden])
         return [
-            f"The intervals are wider than the noise, so {names} "
-            "is far smaller than its standard error, and the other errors may be off by a tenth. "
+            f"The intervals are wider than the noise, so {names} is far nearer to its bound than "
+            "its standard error, and the other errors may be off by a tenth. "
             "Use profile intervals, or hold it with fixed=."
         ]
 

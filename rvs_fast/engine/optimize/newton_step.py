@@ -22,9 +22,13 @@ LEAST_RATIO = 0.1
 # The least share of a variance that a first step from far away leaves. Scoring often overshoots
 # to zero from there, and the way back costs several passes.
 LEAST_KEPT = 0.2
-# The most that the Hessian may change between the last point and the maximum. Standard errors then
-# change by half as much.
-SETTLED_HESSIAN = 0.02
+# The most that the Hessian is expected to change between the last point and the maximum. Standard
+# errors change by half as much.
+SETTLED_HESSIAN = 0.015
+# The Hessian's relative change over a standard error of a variance, times the root of the number of
+# subjects. The last steps may have moved no variance, so at least this is assumed.
+USUAL_RATE = 4.0
+UNKNOWN_RATE = 10.0  # where the Hessians cannot be compared; few studies have more
 
 
 class NewtonStep(Method):
@@ -37,11 +41,14 @@ class NewtonStep(Method):
     def __init__(self) -> None:
         self._has_stepped = False
         self._is_near = False
+        self._usual_rate = USUAL_RATE
         self._steps: deque[tuple[Point, Point]] = deque(maxlen=2)
 
     def matrix(self, problem: Problem, point: Point) -> Floats:
         assert point.hessian is not None
-        near = HESSIAN_FROM * len(point.x) * size_factor(problem.objective.n_subjects)
+        n_subjects = problem.objective.n_subjects
+        self._usual_rate = USUAL_RATE / math.sqrt(n_subjects)
+        near = HESSIAN_FROM * len(point.x) * size_factor(n_subjects)
         self._is_near = definite_form(point.hessian, point.gradient, point.free) < near
         if self._is_near:
             return point.hessian
@@ -69,8 +76,8 @@ class NewtonStep(Method):
 
         The last steps show how fast the Hessian changes, and so how near the point must be.
         """
-        rate = max((_rate_of_change(*step) for step in self._steps), default=0.0)
-        return (SETTLED_HESSIAN / rate) ** 2 / n_params if rate else math.inf
+        rate = max([self._usual_rate, *(_rate_of_change(*step) for step in self._steps)])
+        return (SETTLED_HESSIAN / rate) ** 2 / n_params
 
 
 def _rate_of_change(before: Point, after: Point) -> float:
@@ -84,7 +91,7 @@ def _rate_of_change(before: Point, after: Point) -> float:
     ratios, _, failed = lapack.dsygv(
         block(before.hessian, free), block(after.hessian, free), jobz="N"
     )
-    return 0.0 if failed else max(1 - ratios[0], ratios[-1] - 1) / math.sqrt(distance)
+    return UNKNOWN_RATE if failed else max(1 - ratios[0], ratios[-1] - 1) / math.sqrt(distance)
 
 
 def _made_definite(point: Point) -> Floats:

@@ -153,8 +153,12 @@ class Routes:
         return climb(problem, method, self.settings, start.x, earlier)
 
     def finer_run(self, outcome: Outcome, extra_steps: int) -> Outcome:
-        """From a maximum, with finer rules and lattices and a stricter stop."""
-        coordinates, x, _ = Place.of(outcome)
+        """From a maximum, with finer rules and lattices and a stricter stop. What was on a bound
+        stays there, since it may be the chosen end of a ridge."""
+        here = held = Place.of(outcome)
+        for index in np.flatnonzero(~here.coordinates.inside(here.x)).tolist():
+            held = held.pinned(index, here.x[index])
+        coordinates, x, _ = held
         asked = replace(self._asked, analytic=True, extra_steps=extra_steps)
         problem = Problem(self.likelihood.objective(asked), coordinates)
         tol = min(self.settings.tol, FINER_TOL)
@@ -163,7 +167,12 @@ class Routes:
         method = Auto()
         method.adopt(outcome.metric)
         settings = self._limited(tol, len(outcome.history) + MOST_FINER_STEPS)
-        return Ascent(problem, method, settings, outcome.history).run(x)
+        end = Ascent(problem, method, settings, outcome.history).run(x)
+        is_unchanged = end.status == "converged" and np.array_equal(
+            coordinates.inside(end.point.x), coordinates.inside(x)
+        )
+        message = outcome.message if is_unchanged else end.message
+        return end._replace(problem=problem.reparametrized(here.coordinates), message=message)
 
     def rough_run(self, start: Place, tol: float) -> Outcome | None:
         """The first route with every subject trusted; None if it cannot be taken from here."""

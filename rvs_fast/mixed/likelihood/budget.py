@@ -25,7 +25,7 @@ INTEGRALS_ERROR = 0.006
 # apply only where the estimates are already far finer than their sampling error.
 FINEST_RULE = 2e-7
 FINEST_LATTICE = 2e-4
-FEWEST_SHARES = 60  # no subject gets more of the error than this, or its scores would be too rough
+ROUGHEST_RULE = 1e-4  # for one subject; a rougher rule would show in the scores and the Hessian
 
 # The share of the error that goes to subjects who are trusted to expectation propagation.
 TRUSTED_SHARE = 0.4
@@ -38,6 +38,7 @@ FEW_SUBJECTS = 100
 # That was found where this share of the rows is measured. With a smaller one, each subject says
 # that much less of the covariance, and the same error in the Hessian counts for more.
 USUAL_KNOWN_SHARE = 0.6
+LEAST_INFORMATIVENESS = 0.01  # limits on both sides say something, even if no row is measured
 # Once some subjects are integrated at every step, more cost little. So then only this share of the
 # harmless sum is left to propagation.
 LEFT_INDICATOR = 0.25
@@ -81,9 +82,19 @@ class ErrorBudget:
     open_share: float = 0.0  # of the rows: those that are censored on one side
 
     @property
+    def informativeness(self) -> float:
+        """How much a subject says of the covariance, beside one with the usual share measured."""
+        return min(max((1 - self.open_share) / USUAL_KNOWN_SHARE, LEAST_INFORMATIVENESS), 1)
+
+    @property
+    def roughest_rule(self) -> float:
+        return ROUGHEST_RULE * self.informativeness
+
+    @property
     def rule_tolerance(self) -> float:
         """For one subject, when every subject has a rule."""
-        return max(INTEGRALS_ERROR / max(self.n_subjects, FEWEST_SHARES), FINEST_RULE)
+        share = INTEGRALS_ERROR / max(self.n_subjects, 1)
+        return max(min(share, self.roughest_rule), FINEST_RULE)
 
     def lattice_tolerance(self, n_lattices: float | None = None) -> float:
         """For one subject, when this many have lattices; by default, all."""
@@ -108,7 +119,7 @@ class ErrorBudget:
     def triage(self, histogram: Histogram, error_ratio: float) -> Triage:
         """Trusts as many subjects as it can, if the error is this ratio times the indicator."""
         sums, counts = histogram.sums.cumsum(), histogram.counts.cumsum()
-        n = self.n_subjects * min((1 - self.open_share) / USUAL_KNOWN_SHARE, 1)
+        n = self.n_subjects * self.informativeness
         harmless = HARMLESS_INDICATOR * n * min(n / FEW_SUBJECTS, 1)
         most_propagated = math.inf if sums[-1] < harmless else LEFT_INDICATOR * harmless
         most_trusted = min(self.trusted / error_ratio, most_propagated)

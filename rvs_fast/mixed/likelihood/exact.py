@@ -8,6 +8,7 @@ import numpy as np
 
 from rvs_fast.engine.objectives.base import Differences, Stencil, Sums
 from rvs_fast.kernels import sums
+from rvs_fast.mixed.likelihood.correction import Correction
 from rvs_fast.mixed.likelihood.evaluator import Evaluator, Evaluators
 from rvs_fast.mixed.likelihood.facts import ModelFacts, ObjectiveOptions
 from rvs_fast.mixed.likelihood.integrals import Integrals, Schedule
@@ -43,6 +44,10 @@ class ExactObjective(MixedObjective):
         return self.integrals.error
 
     @property
+    def correction(self) -> Correction | None:
+        return self.integrals.correction
+
+    @property
     def n_integrated(self) -> float:
         return 0 if self.integrals.schedule is None else self.n_subjects
 
@@ -61,12 +66,10 @@ class ExactObjective(MixedObjective):
 
     def added_value(self, params: Floats) -> float:
         """The terms beside the sum over subjects."""
-        correction = self.integrals.correction
-        return correction.at(params)[0] if correction else 0.0
+        return self.correction.at(params)[0] if self.correction else 0.0
 
     def added_score(self, params: Floats) -> Floats | float:
-        correction = self.integrals.correction
-        return correction.at(params)[1] if correction else 0.0
+        return self.correction.at(params)[1] if self.correction else 0.0
 
     def value(self, params: Floats) -> float:
         # Most trial points are accepted, and their scores then cost less than a second pass.

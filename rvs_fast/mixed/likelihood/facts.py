@@ -31,6 +31,6 @@ class ObjectiveOptions:
     draws: Floats | None = None  # how often a bootstrap drew each subject
     # Added to the fixed effects' information under REML, so that held ones count for nothing.
     held_information: Floats | float = 0.0
-    # Steps by which every rule or lattice over random effects is finer than its tolerance asks.
+    # Steps by which every rule or lattice is finer than its tolerance asks.
     extra_steps: int = 0
     passes: Counter[PassKind] = field(default_factory=Counter)

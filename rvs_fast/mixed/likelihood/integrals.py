@@ -44,6 +44,7 @@ class Schedule(NamedTuple):
     coarse: float = 100.0  # tolerances far from it, as a multiple of the final ones
     near: float = 0.05  # the criterion below which the final tolerances apply, in a small study
     lattice: float = PLANNED_LATTICE
+    rule_share: float = 1.0  # of the budget's tolerance for a rule
     # One subject's error on the lattice that corrects the score, if a score costs several values.
     # Independent errors of this size leave the estimates off by as much of a standard error,
     # however many there are. A finer lattice then corrects the value alone, once.
@@ -91,7 +92,7 @@ class Integrals:
         self.plans: QuadraturePlans = ()
         self.correction: Correction | None = None
         self.error = self.attainable = self.roughness = 0.0
-        self._budget = ErrorBudget(facts.n_subjects)
+        self._budget = ErrorBudget(facts.n_subjects, facts.open_share)
         self._n_fixed = facts.n_fixed
         self._curvature = curvature
         self._passes = passes
@@ -246,7 +247,7 @@ class Integrals:
         """Plans every integral for this point, at a multiple of the final tolerance."""
         if self.schedule is None:
             return
-        rule = max(self._budget.rule_tolerance * looseness, 1e-12)
+        rule = max(self._budget.rule_tolerance * self.schedule.rule_share * looseness, 1e-12)
         lattice = self.schedule.lattice / 2 ** min(
             self._tightenings, MOST_TIGHTENINGS_WITH_LATTICES
         )

@@ -70,6 +70,10 @@ class IntegratedObjective(ExactObjective):
 class GeneralizedObjective(IntegratedObjective):
     """The same, for a linear predictor. Its Hessian comes from differences of its scores."""
 
+    @property
+    def planned_error(self) -> float:
+        return self.integrals.planned_error
+
     def is_level_outwards(self, params: Floats) -> bool:
         """Magnifies the linear predictor, random effects and all.
 
@@ -91,6 +95,8 @@ class GeneralizedObjective(IntegratedObjective):
 
 class NonlinearObjective(IntegratedObjective):
     """The same, for a mean that is not linear in its parameters."""
+
+    differences_its_scores = False
 
     def hessian(self, params: Floats, neighbours: Callable[[Mask], Floats]) -> Hessian | None:
         """By Louis's identity, and by differences in the parameters that it leaves out.

@@ -6,7 +6,7 @@ from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.kernels import sums
 from rvs_fast.mixed.likelihood.exact import ExactObjective
 from rvs_fast.mixed.likelihood.facts import ModelFacts, ObjectiveOptions
-from rvs_fast.mixed.likelihood.integrals import Schedule
+from rvs_fast.mixed.likelihood.integrals import PLANNED_LATTICE, Schedule
 from rvs_fast.mixed.likelihood.linear_evaluator import LinearEvaluator
 from rvs_fast.mixed.likelihood.objective import EXACT_STEP
 from rvs_fast.mixed.likelihood.reml import RemlValue
@@ -19,6 +19,9 @@ LEAST_RESCALING = 0.2
 MOST_RESCALING = 10.0
 # In standard errors, for differences of the information. Shorter ones magnify the rules' errors.
 INTEGRATED_STEP = 2e-3
+# What an extra step of fineness does to the tolerances. Each about doubles the nodes.
+LATTICE_STEP = 0.35
+RULE_STEP = 0.1
 
 
 class LinearObjective(ExactObjective):
@@ -33,7 +36,11 @@ class LinearObjective(ExactObjective):
     def __init__(
         self, evaluators: Partitions[LinearEvaluator], facts: ModelFacts, options: ObjectiveOptions
     ) -> None:
-        super().__init__(evaluators, facts, options, None if facts.is_closed_form else Schedule())
+        schedule = Schedule(
+            lattice=PLANNED_LATTICE * LATTICE_STEP**options.extra_steps,
+            rule_share=RULE_STEP**options.extra_steps,
+        )
+        super().__init__(evaluators, facts, options, None if facts.is_closed_form else schedule)
         self.information_step = EXACT_STEP if facts.is_closed_form else INTEGRATED_STEP
         self._evaluators = evaluators  # for what needs no plan, and so serves the forks too
         self._measured: tuple[bytes, Floats] | None = None

@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 from rvs_fast.engine.objectives.base import Objective
 from rvs_fast.mixed.likelihood.budget import ErrorBudget
+from rvs_fast.mixed.likelihood.correction import Correction
 from rvs_fast.mixed.likelihood.facts import ModelFacts, ObjectiveOptions
 from rvs_fast.mixed.likelihood.reml import RemlTerm
 from rvs_fast.support.arrays import Floats
@@ -20,6 +21,8 @@ class MixedObjective(Objective):
     always_centred = True
     is_smooth = True
     information_step: float  # in standard errors, for differences of `linear_information`
+    # Its Hessian comes from the same rules and lattices as its steps, and so has their errors.
+    differences_its_scores = True
 
     def __init__(self, facts: ModelFacts, options: ObjectiveOptions) -> None:
         self.facts = facts
@@ -49,6 +52,17 @@ class MixedObjective(Objective):
     @abstractmethod
     def error(self) -> float:
         """An estimate of the error in the value, where it was last refined."""
+
+    @property
+    def planned_error(self) -> float:
+        """The error in the value, before any correction, of integrals whose tolerances take no
+        account of the Hessian."""
+        return 0.0
+
+    @property
+    @abstractmethod
+    def correction(self) -> Correction | None:
+        """What finer integrals add to those that the steps use, once that has been measured."""
 
     @property
     @abstractmethod

@@ -12,7 +12,7 @@ from rvs_fast.engine.objectives.partitions import Partitions
 from rvs_fast.engine.optimize.journal import Settings
 from rvs_fast.kernels import sums
 from rvs_fast.mixed.likelihood.completion import Completed, completed
-from rvs_fast.mixed.likelihood.correction import CORRECT_FROM, CORRECTION_REACH
+from rvs_fast.mixed.likelihood.correction import CORRECT_FROM, CORRECTION_REACH, Correction
 from rvs_fast.mixed.likelihood.facts import ModelFacts, ObjectiveOptions
 from rvs_fast.mixed.likelihood.objective import EXACT_STEP, MixedObjective
 from rvs_fast.mixed.likelihood.propagation import (
@@ -91,6 +91,10 @@ class PropagatedObjective(MixedObjective):
     @property
     def error(self) -> float:
         return self.refinement.error if self.refinement else 0.0
+
+    @property
+    def correction(self) -> Correction | None:
+        return self.refinement.correction if self.refinement else None
 
     @property
     def n_integrated(self) -> float:

@@ -29,10 +29,9 @@ MARGIN = 1.5
 # its own deviations, so this is far less than the sampling error.
 SAMPLE_LATTICE_SHARE = 0.5
 MOST_CHECKS = 3  # each leaves at most half as much on trust as the one before
-# The range of one subject's error on the rule that the steps use. A finer rule is applied once, as
-# a correction, and a rougher one would show in the Hessian.
-FINEST_PLANNED_RULE = 2e-5
-ROUGHEST_RULE = 1e-4
+# The finest rule that the steps use, as a share of the roughest. A finer one is applied once, as a
+# correction.
+FINEST_PLANNED_SHARE = 0.2
 # Under REML a rule's second derivatives enter the value, and they err up to 200 times as much.
 REML_RULE_SHARE = 0.01
 # A rule that suffices for the value may not for the score, so corrections take the next one.
@@ -108,7 +107,9 @@ class Refiner:
         n_exact = triage.n_corrected + triage.n_integrated
         if not n_exact:
             return Refinement(self.params, self.everyone, None, None, 0.0, trusted_error, 0)
-        rule = min(self.budget.rule_tolerance_after(trusted_error, n_exact), ROUGHEST_RULE)
+        rule = min(
+            self.budget.rule_tolerance_after(trusted_error, n_exact), self.budget.roughest_rule
+        )
         added = _Difference(len(self.params), self.n_fixed)
         finest: list[Integration] = []  # whose errors are those that remain
         propagated, integrated = self.everyone, None
@@ -148,7 +149,7 @@ class Refiner:
         # The sample's own error must be small beside what it is to find.
         tolerance = self.budget.trusted / self.budget.n_subjects
         gap = _Difference(len(self.params), self.n_fixed)
-        exact = self._compared(drawn, min(tolerance, ROUGHEST_RULE), gap)
+        exact = self._compared(drawn, min(tolerance, self.budget.roughest_rule), gap)
         if exact.totals.random_count:
             allowed = SAMPLE_LATTICE_SHARE * self.budget.trusted
             gap.add(exact.by_finer_lattices(allowed / math.sqrt(exact.totals.random_count)))
@@ -179,7 +180,8 @@ class Refiner:
     ) -> tuple[Integration, Integration]:
         """The integrals for every step, and the finest ones, by which it corrects those."""
         part = self._part(triage.corrected_edge, math.inf)
-        planned_rule = max(rule, FINEST_PLANNED_RULE) * self._rule_share
+        finest_planned = FINEST_PLANNED_SHARE * self.budget.roughest_rule
+        planned_rule = max(rule, finest_planned) * self._rule_share
         if rule >= planned_rule:
             planned = Integration.of(part, self.params, planned_rule, sums.FULL | sums.SCORE_ERROR)
             added.score -= planned.totals.score_error

@@ -179,7 +179,8 @@ cdef int revise_plan(
 ) noexcept nogil:
     """The cheapest plan within tolerance, with its estimated error."""
     cdef int rule, last_rule = integral.rules.count - 1
-    cdef double value, finer, steepness
+    cdef double value, finer, steepness, gap = 0
+    cdef bint has_rule_below
     error[0] = NAN
     # A correction makes up for a rough lattice once, where a fine one would cost at every step.
     lattice_tolerance *= max(1, integral.box.size / <double>SHORT_BOX)
@@ -193,12 +194,20 @@ cdef int revise_plan(
         # Each derivative in the covariance multiplies a rule's error by the sharpness, and the
         # standard errors need two. A score is also what is left of terms as large as the signal.
         steepness = max(integral.signal, integral.limits.sharpness * integral.limits.sharpness)
+        # With one effect nodes are cheap, and the fewest can give the value but not its curvature.
+        # So the rule below is only a first check.
+        has_rule_below = integral.limits.rank == 1 and not integral.is_chain
+        rule = max(rule, <int>has_rule_below)
         if rule < last_rule:
             finer = by_rule(work, integral, rule, False)
+            if has_rule_below:
+                gap = fabs(finer - by_rule(work, integral, rule - 1, False))
         while rule < last_rule:
             value, finer = finer, by_rule(work, integral, rule + 1, False)
-            # Doubled, since the finer rule has an error of its own.
-            error[0] = 2 * fabs(finer - value)
+            # Doubled, since the finer rule has an error of its own. Two rules may agree by chance,
+            # but the error seldom falls more than tenfold from one gap to the next.
+            error[0] = 2 * max(fabs(finer - value), 0.1 * gap)
+            gap = fabs(finer - value)
             if error[0] * steepness <= rule_tolerance * (10 if rule + 1 == last_rule else 1):
                 return rule
             rule += 1

@@ -38,13 +38,13 @@ cdef double add_subject(
     cdef Data* data = &model.data
     cdef int plan = model.plans[subject], wanted = request.wanted
     cdef bint revising = request.rule_tolerance > 0, slopes = wanted & SCORE
-    cdef double logprob, error = 0
+    cdef double logprob, lattice_tolerance, error = 0
     if not open_subject(work, model, params, subject, revising or plan >= 0, &own, &integral):
         return NAN
     if revising and not integral.exact:
-        plan = revise_plan(
-            work, &integral, plan, request.rule_tolerance, request.lattice_tolerance, &error
-        )
+        # Copies of a subject would have lattices of their own, whose errors would partly cancel.
+        lattice_tolerance = request.lattice_tolerance / sqrt(max(weight, 1))
+        plan = revise_plan(work, &integral, plan, request.rule_tolerance, lattice_tolerance, &error)
         if not isfinite(error):
             return NAN
         model.plans[subject] = plan
