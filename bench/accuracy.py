@@ -19,20 +19,20 @@ import rvs_fast as rvs
 import sweep
 from oracles import one_factor_cov, one_factor_logprob, random_box
 
-VERDICTS = ("kept", "at a bound", "warned", "not converged", "refused")
-FIRST_SEED = 1000  # the tests use lower ones
-STUDIES = 200  # of each kind; their references take about a second each
+VERDICTS = ("kept", "warned", "not converged", "refused", "not judged")
+FIRST_SEED = 20_000  # the tests use lower ones
+STUDIES = {"linear": 2000, "generalised": 500}  # their references take about half a second each
 
 
 def promises(quick: bool) -> None:
     """How often a fit of a hard study breaks the stated accuracy, and whether it says so."""
     rows = []
-    for kind in ("linear", "generalised"):
-        seeds = range(FIRST_SEED, FIRST_SEED + (3 if quick else STUDIES))
+    for kind, count in STUDIES.items():
+        seeds = range(FIRST_SEED, FIRST_SEED + (3 if quick else count))
         found = {seed: sweep.verdict(sweep.draw(seed, kind == "linear")) for seed in seeds}
         broken = {seed: name for seed, name in found.items() if name not in VERDICTS}
         for seed, name in broken.items():
-            print(f"{kind} study {seed}: the {name} is off", file=sys.stderr)
+            print(f"{kind} study {seed} is off: {name}", file=sys.stderr)
         tally = Counter(found.values())
         rows.append([kind, len(seeds), *(tally[name] for name in VERDICTS), len(broken)])
     print_table(["models", "studies", *VERDICTS, "broken in silence"], rows)

@@ -1,118 +1,120 @@
-"""Hard studies drawn by seed, and the promises of accuracy checked against dense quadrature.
-
-Each has one random effect, so a fine grid gives its exact likelihood. Nothing here shares code with
-the kernels.
-"""
+"""Hard studies drawn by seed, and the promises of accuracy checked against exact quadrature."""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, log_expit, log_ndtr, logsumexp
+from quadrature import Exact
+from scipy.special import expit
 
 import rvs_fast as rvs
 
-GRID = np.linspace(-8, 8, 1201)
-LOG_WEIGHTS = -(GRID**2) / 2 - logsumexp(-(GRID**2) / 2)
-FORMULA = "y ~ t + x + (1 | id)"
-PROMISES = {"log-likelihood": 0.01, "estimate": 0.02, "standard error": 0.02}
+PROMISES = {
+    "log-likelihood": 0.01,
+    "estimate": 0.02,
+    "error of a fixed effect": 0.02,
+    "error of a variance": 0.05,
+}
+# The reference's nodes on each axis, by the number of effects. A fit that seems to break a promise
+# gets the next, since the fault may be the reference's.
+NODES = {1: (121, 601, 3001), 2: (31, 71, 121)}
 
 
 class Study(NamedTuple):
     data: pd.DataFrame
     family: str
+    n_effects: int = 1
+    trials: int = 1
+    reml: bool = False
+
+    def model(self):
+        formula = f"y ~ t + x + ({'1 + t' if self.n_effects == 2 else '1'} | id)"
+        options = {"weights": "w"} if "w" in self.data else {}
+        if self.family == "normal":
+            options |= {"convention": "interval2", "limit": "upper"}
+            return rvs.CensoredLMM(formula, self.data, **options)
+        options |= {"trials": self.trials} if self.family == "binomial" else {}
+        return rvs.GeneralizedMM(formula, self.data, self.family, **options)
 
 
 def draw(seed, is_linear):
     rng = np.random.default_rng([seed, is_linear])
-    subjects, visits = rng.choice([10, 25, 60]), rng.choice([3, 6, 15])
+    has_slopes = rng.random() < 0.25
+    subjects = rng.choice([10, 20, 30] if has_slopes else [10, 25, 60])
+    visits = rng.choice([4, 6] if has_slopes else [3, 6, 15])
     data = pd.DataFrame({"id": np.repeat(np.arange(subjects), visits)})
     data["t"], data["x"] = np.tile(np.linspace(0, 1, visits), subjects), data.id % 2
-    effects, mean = rng.normal(size=subjects)[data.id], 0.4 * data.x - 0.7 * data.t
-    if not is_linear:
-        family = rng.choice(["binomial", "poisson"])
-        spread = rng.choice([0.5, 1.5, 4] if family == "binomial" else [0.3, 0.6, 1])
-        eta = mean + rng.choice([-2, 0]) + spread * effects
-        is_event = rng.random(len(data)) < np.exp(log_expit(eta))
-        return Study(
-            data.assign(y=1 * is_event if family == "binomial" else rng.poisson(np.exp(eta))),
-            family,
-        )
+    if rng.random() < 0.2:
+        data["w"] = rng.choice([1, 2, 10], subjects)[data.id]
+    intercepts, slopes = rng.normal(size=(2, subjects))[:, data.id]
+    effects = intercepts + has_slopes * slopes * data.t
+    mean = 0.4 * data.x - 0.7 * data.t
+    study = (_censored if is_linear else _generalized)(rng, data, mean, effects)
+    return study._replace(n_effects=1 + has_slopes)
+
+
+def _generalized(rng, data, mean, effects):
+    family = str(rng.choice(["binomial", "binomial", "poisson", "negative_binomial"]))
+    if family == "binomial":
+        trials = int(rng.choice([1, 1, 1, 10]))
+        eta = mean + rng.choice([-2, 0]) + rng.choice([0.5, 1.5, 4]) * effects
+        return Study(data.assign(y=rng.binomial(trials, expit(eta))), family, trials=trials)
+    rates = np.exp(mean + rng.choice([-2, 0, 7]) + rng.choice([0.3, 0.6, 1.5]) * effects)
+    if family == "negative_binomial":
+        rates *= rng.gamma(2, 1 / 2, len(data))
+    return Study(data.assign(y=rng.poisson(rates)), family)
+
+
+def _censored(rng, data, mean, effects):
     shared = rng.choice([0.3, 0.6, 0.9, 0.97])
     y = mean + shared**0.5 * effects + (1 - shared) ** 0.5 * rng.normal(size=len(data))
     low, high = np.quantile(y, [rng.choice([0.2, 0.5, 0.75]), rng.choice([0.9, 1])])
     width = rng.choice([0, 0, 0.25])
     lower = low + np.floor((y - low) / width) * width if width else y
     upper = np.where(y < low, low, np.where(y > high, np.inf, lower + width))
-    lower = np.where(y < low, -np.inf, np.minimum(lower, high) if width else np.minimum(y, high))
-    return Study(data.assign(y=lower, upper=upper), "normal")
+    lower = np.where(y < low, -np.inf, np.minimum(lower, high))
+    return Study(data.assign(y=lower, upper=upper), "normal", reml=rng.random() < 0.25)
 
 
-def row_logs(study, eta, params):
-    """Rows by nodes."""
-    y = study.data.y.to_numpy()[:, None]
-    if study.family == "binomial":
-        return log_expit((2 * y - 1) * eta)
-    if study.family == "poisson":
-        return y * eta - np.exp(eta) - gammaln(y + 1)
-    sd, upper = params[4] ** 0.5, study.data.upper.to_numpy()[:, None]
-    a, b = (y - eta) / sd, (upper - eta) / sd
-    logs = -(a**2) / 2 - np.log(sd * (2 * np.pi) ** 0.5)
-    hidden = (y < upper)[:, 0]
-    a, b = a[hidden], b[hidden]
-    near, far = log_ndtr(np.minimum(b, -a)), log_ndtr(np.minimum(a, -b))
-    logs[hidden] = near + np.log1p(-np.exp(far - near))
-    return logs
+def gaps(study, fit, nodes):
+    """From the nearest exact maximum. None if there is none near.
 
-
-def exact_loglike(study, params):
-    data = study.data
-    mean = (params[0] + params[1] * data.t + params[2] * data.x).to_numpy()
-    logs = row_logs(study, mean[:, None] + params[3] ** 0.5 * GRID, params)
-    by_subject = logs.reshape(data.id.max() + 1, -1, len(GRID)).sum(axis=1)
-    return logsumexp(by_subject + LOG_WEIGHTS, axis=1).sum()
-
-
-def gaps(study, fit):
-    """From the exact maximum, which one Newton step from the estimates reaches."""
-    params, m = np.array(fit.params), len(fit.params)
-    steps = np.minimum(0.01 * fit.se(), np.where(np.arange(m) > 2, params / 4, np.inf))
-    moves, here = np.diag(steps), exact_loglike(study, params)
-    up, down = ([exact_loglike(study, params + s * move) for move in moves] for s in (1, -1))
-    bends = np.add(up, down) - 2 * here
-    hessian = np.diag(bends)
-    for j, k in zip(*np.tril_indices(m, -1), strict=True):
-        both = sum(exact_loglike(study, params + s * (moves[j] + moves[k])) for s in (1, -1))
-        hessian[j, k] = hessian[k, j] = (both - 2 * here - bends[j] - bends[k]) / 2
-    cov, score = np.linalg.inv(-hessian), np.subtract(up, down) / 2
-    errors = np.sqrt(cov.diagonal())
+    At a bound only the fixed effects count, since the others' errors have no steady value there.
+    """
+    exact = Exact(study, nodes).maximum(np.array(fit.params))
+    if exact is None:
+        return None
+    counted = slice(3 if fit.at_bound.any() else None)
+    changes = np.abs(fit.se() / exact.se - 1)[counted]
     return {
-        "log-likelihood": abs(here + score @ cov @ score / 2 - fit.loglike),
-        "estimate": np.abs(cov @ score / errors).max(),
-        "standard error": np.abs(fit.se() / (errors * steps) - 1).max(),
+        "log-likelihood": abs(exact.loglike - fit.loglike),
+        "estimate": np.abs((fit.params - exact.params) / exact.se)[counted].max(),
+        "error of a fixed effect": changes[:3].max(),
+        "error of a variance": changes[3:].max(initial=0),
     }
 
 
 def verdict(study):
-    """One of: refused, not converged, warned, at a bound, kept, or the promise that was broken."""
+    """Refused, not converged, warned, kept, not judged, no maximum, or the promise that broke."""
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
         try:
-            if study.family == "normal":
-                model = rvs.CensoredLMM(FORMULA, study.data, convention="interval2", limit="upper")
-            else:
-                model = rvs.GeneralizedMM(FORMULA, study.data, study.family)
+            fit = study.model().fit(reml=study.reml, threads=1)
         except rvs.InputError:
             return "refused"
-        fit = model.fit(threads=1)
         if not fit.converged:
             return "not converged"
-        doubts = [note for note in fit.se_warnings if "Hessian" in note or "intervals are" in note]
+        doubts = [note for note in fit.se_warnings if "measured" in note or "intervals are" in note]
         if doubts or any(issubclass(own.category, rvs.AccuracyWarning) for own in caught):
             return "warned"
-        if fit.at_bound.any():
-            is_kept = abs(exact_loglike(study, fit.params) - fit.loglike) < 0.01
-            return "at a bound" if is_kept else "log-likelihood"
-        found = gaps(study, fit)
-    return next((name for name, most in PROMISES.items() if not found[name] <= most), "kept")
+        found = None
+        for nodes in NODES[study.n_effects]:
+            rough, found = found, gaps(study, fit, nodes)
+            if found and all(found[name] <= most for name, most in PROMISES.items()):
+                return "kept"
+    if not (rough or found):
+        return "no maximum"
+    if not (rough and found and all(abs(rough[k] - found[k]) < PROMISES[k] / 2 for k in found)):
+        return "not judged"  # the reference itself has not settled
+    return next(name for name, most in PROMISES.items() if not found[name] <= most)

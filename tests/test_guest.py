@@ -15,7 +15,7 @@ from rvs_fast.support.threads import thread_count
 
 DATA = rvs.simulate_paper("ar", 60)
 FORMULA = "y ~ t * x + ar(t | id)"
-posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork")
 
 
 def run(code):
@@ -112,14 +112,13 @@ assert os.waitpid(child, 0)[1] == 0
 """)
 
 
-@posix
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_stops_compiled_loops(threads):
     """Uninterrupted, this call would run for hours, far beyond the time-out."""
     run(f"""
-import os, signal, threading, numpy as np, rvs_fast as rvs
+import signal, threading, numpy as np, rvs_fast as rvs
 signal.signal(signal.SIGINT, signal.default_int_handler)
-threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+threading.Timer(0.5, signal.raise_signal, (signal.SIGINT,)).start()
 upper = np.zeros((2000, 100))
 upper[:40] = np.inf
 try:

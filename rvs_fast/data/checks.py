@@ -214,7 +214,7 @@ def _copies(request: DataRequest, cleaned: Cleaned) -> None:
     if not request.formula.groupings or not measured.any():
         return
     keys = [getattr(v, "codes", v) for v in [*cleaned.tags.values(), *cleaned.columns.values()]]
-    design = sum(np.sqrt(np.pi + k) * key for k, key in enumerate(keys))[measured]
+    design = np.asarray(sum(np.sqrt(np.pi + k) * key for k, key in enumerate(keys)))[measured]
     values = cleaned.lower[measured]
     mixed = np.sort(design + np.e * values)
     if not (mixed[1:] == mixed[:-1]).any():

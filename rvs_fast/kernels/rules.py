@@ -23,6 +23,9 @@ LATENT_ORDERS = {
     4: (3, 4),
     5: (3, 4),
 }
+# Those that follow them in a fit's finer repeat. Until then, a small rule and one correction by a
+# lattice cost less.
+FURTHER_ORDERS = {3: (9, 11, 13, 16, 19), 4: (5, 6, 7, 8, 9, 10)}
 HIGHEST_HERMITE, DENSE_REACH = 256, 4.0
 CHAIN_ORDERS = (8, 16, 24, 32, 40, 48, 64, 96, 128, 192, 256)
 
@@ -110,9 +113,11 @@ def rules_for(n_random: int, has_ar: bool, lanes: int) -> Rules:
 
 
 @cache
-def latent_rules(n_random: int, lanes: int) -> tuple[Floats, ...]:
+def latent_rules(n_random: int, lanes: int, is_repeat: bool) -> tuple[Floats, ...]:
     """The first is for far from the maximum. Past the last, the lattice does the work."""
     if not n_random:
         return (np.where(np.arange(lanes), -1e4, 0.0)[None],)
     orders = LATENT_ORDERS.get(n_random, (2, 3))
+    if is_repeat:
+        orders += FURTHER_ORDERS.get(n_random, ())
     return tuple(_factor_table(order, n_random, lanes) for order in orders)

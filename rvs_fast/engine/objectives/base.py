@@ -125,6 +125,13 @@ class Objective(ABC):
         """Adjust numerical precision to the progress made; True if the function changed."""
         return False
 
+    def settle_value(self, params: Floats) -> float:
+        """At a proved maximum: makes the value as precise as is stated, and returns the change.
+
+        A constant cannot steer a run, so work on it waits until the end.
+        """
+        return 0.0
+
     def tighten(self, params: Floats) -> bool:
         """Raise numerical precision a good step; False if there is none to raise."""
         return False

@@ -149,8 +149,11 @@ class Ascent:
     def _converged(self, verdict: Verdict, last: Iterate) -> Outcome:
         assert verdict.maximum is not None and verdict.curvature is not None
         criterion = last.criterion if last.criterion < self.tol else verdict.criterion
-        self.journal.record(Iterate(verdict.maximum, verdict.curvature, criterion, 0.0))
-        message = diagnoses.converged(self.problem.coordinates, verdict.maximum.x)
+        top, coordinates = verdict.maximum, self.problem.coordinates
+        shift = self.problem.objective.settle_value(coordinates.params(top.x))
+        top = top._replace(value=top.value + shift)
+        self.journal.record(Iterate(top, verdict.curvature, criterion, 0.0))
+        message = diagnoses.converged(coordinates, top.x)
         return self.journal.close("converged", message, verdict.hessian)
 
     def _cure(self, last: Iterate) -> bool:

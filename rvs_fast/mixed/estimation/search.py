@@ -72,7 +72,9 @@ def revisit(likelihood: Likelihood, options: FitOptions, params: Floats) -> Outc
     coordinates, x = options.coordinates(likelihood).around(params)
     problem = Problem(likelihood.objective(options.for_objectives(likelihood)), coordinates)
     with np.errstate(all="ignore"):
-        for criterion in (math.inf, 0.0):
+        # As in a run: a coarse plan, a fine one with its correction, and that correction's renewal.
+        for criterion in (math.inf, 0.0, 0.0):
             problem.objective.refine(coordinates.params(x), criterion, Settings.tol)
+        problem.objective.settle_value(coordinates.params(x))
         point = problem.point(x, problem.value(x))
     return Outcome(problem, point, point.information, "converged", "", ())

@@ -27,6 +27,7 @@ class Tolerances(NamedTuple):
 
 
 FROZEN = Tolerances(0.0, 0.0)
+ROUGHER_PLAN = 10  # than its correction, so that it costs a small share of that
 
 
 class QuadraturePlan(NamedTuple):
@@ -39,6 +40,13 @@ class QuadraturePlan(NamedTuple):
     @property
     def tolerances(self) -> Tolerances:
         return Tolerances(self.rule_tolerance, self.lattice_tolerance)
+
+    @property
+    def in_two_passes(self) -> tuple[Tolerances, Tolerances]:
+        """A rougher plan, and its correction to these tolerances. A plan alone may fall short of
+        them, since its lattices are limited in size."""
+        rough = Tolerances(self.rule_tolerance, ROUGHER_PLAN * self.lattice_tolerance)
+        return rough, Tolerances(0.0, self.lattice_tolerance)
 
 
 QuadraturePlans = tuple[QuadraturePlan, ...]
@@ -169,17 +177,20 @@ class Evaluator(ABC):
             f"subject {label}" for label in self.subjects.labels[~np.isfinite(self.values)]
         )
 
-    def subject_values(self, revision: QuadraturePlan, log_scale: float) -> tuple[Labels, Floats]:
+    def subject_values(self, goal: QuadraturePlan, log_scale: float) -> tuple[Labels, Floats]:
         """Labels, and log-likelihoods in the response's own units."""
-        self.run(revision.params, sums.VALUES, revision.tolerances)
-        values = self.values - log_scale * self.subjects.n_measured
+        values = -log_scale * self.subjects.n_measured
+        for tolerances in goal.in_two_passes:
+            self.run(goal.params, sums.VALUES, tolerances)
+            values += self.values
         return self.subjects.labels, np.where(np.isnan(values), -math.inf, values)
 
-    def subject_scores(self, revision: QuadraturePlan) -> tuple[Labels, Floats]:
-        found = self.run(
-            revision.params, sums.SCORE, revision.tolerances, np.arange(len(self.values) + 1)
+    def subject_scores(self, goal: QuadraturePlan) -> tuple[Labels, Floats]:
+        each = np.arange(len(self.values) + 1)
+        planned, added = (
+            self.run(goal.params, sums.SCORE, own, each) for own in goal.in_two_passes
         )
-        return self.subjects.labels, found[:, sums.HEAD : sums.HEAD + self.size]
+        return self.subjects.labels, (planned + added)[:, sums.HEAD : sums.HEAD + self.size]
 
 
 Evaluators = Partitions[Evaluator]

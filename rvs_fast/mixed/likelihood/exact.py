@@ -117,5 +117,8 @@ class ExactObjective(MixedObjective):
     def refine(self, params: Floats, criterion: float, tol: float) -> bool:
         return self.integrals.refine(params, criterion, tol)
 
+    def settle_value(self, params: Floats) -> float:
+        return self.integrals.correct_value(params)
+
     def tighten(self, params: Floats) -> bool:
         return self.integrals.tighten(params)

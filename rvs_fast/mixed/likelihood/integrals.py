@@ -10,7 +10,7 @@ import numpy as np
 
 from rvs_fast.kernels import sums
 from rvs_fast.mixed.likelihood.budget import ATTAINED, ErrorBudget
-from rvs_fast.mixed.likelihood.correction import CORRECT_FROM, CORRECTION_REACH, Correction
+from rvs_fast.mixed.likelihood.correction import CORRECT_FROM, Correction
 from rvs_fast.mixed.likelihood.evaluator import (
     Evaluator,
     Evaluators,
@@ -30,6 +30,10 @@ LATTICE_ROUGHNESS = 2e-5
 # The squared distance, in standard errors, over which the rules' error stays as it was measured.
 # It grows as a high power of the variances, and at twice this distance has been five times as much.
 RULE_ERROR_REACH = 0.4
+# The same for a correction of lattices. Their curvature can be off by a tenth, so the maximum is
+# then off by a tenth of its distance from the correction, whatever the size of the study.
+LATTICE_REACH = 0.01
+PROVISIONAL = 4  # times the usual tolerance, for a correction that only has to come within reach
 # How often the tolerances may be tightened. Each time costs up to ten times the last with
 # lattices, and far less with rules alone.
 MOST_TIGHTENINGS_WITH_LATTICES = 3
@@ -101,6 +105,8 @@ class Integrals:
         self._tol = math.inf  # the run's, once it has said
         self._fine: sums.Totals | None = None  # at the latest fine plan
         self._is_value_rough = False  # the correction's lattices were only fine enough for a score
+        self._score_tolerance = math.inf  # what the last correction's lattices needed
+        self._is_provisional = False  # the correction is to be renewed at its own top
         self._recent: dict[bytes, Pass] = {}
 
     def fork(self) -> Self:
@@ -160,12 +166,13 @@ class Integrals:
         if self.schedule is None:
             return False
         self._tol = tol
+        if criterion == math.inf:  # a run begins, as at each point of a profile
+            self._renewals = 0
         is_very_near = criterion < max(CORRECT_FROM * self._budget.size_factor, tol)
         is_outgrown = self._is_outgrown(params)
         if self.correction:
-            if (is_very_near or is_outgrown) and self._renew(self.correction, params, tol):
-                return True
-            return is_very_near and self._correct_value(self.correction, params)
+            is_at_top = criterion < max(LATTICE_REACH / 4 / len(params), tol)
+            return (is_at_top or is_outgrown) and self._renew(self.correction, params, tol)
         changed = False
         if self.is_near(criterion, tol) or is_outgrown:
             changed = self._keep_fine(params, tol, is_very_near)
@@ -186,9 +193,8 @@ class Integrals:
         if not (self._is_stale(correction, params) or self._is_outgrown(params)):
             return False
         if self._renewals == MOST_RENEWALS:
-            self.attainable = max(
-                self.attainable, self.distance(params, correction.params) / len(params)
-            )
+            distance = self.distance(params, correction.params)
+            self.attainable = max(self.attainable, distance / len(params))
             return False
         self._renewals += 1
         self._keep_fine(params, tol, is_very_near=True)
@@ -197,8 +203,8 @@ class Integrals:
         return True
 
     def _is_stale(self, correction: Correction, params: Floats) -> bool:
-        reach = CORRECTION_REACH * self._budget.size_factor
-        return self.distance(params, correction.params) > reach or correction.has_drifted(params)
+        is_far = self.distance(params, correction.params) > LATTICE_REACH
+        return is_far or self._is_provisional or correction.has_drifted(params)
 
     def _is_far_from_plan(self, params: Floats) -> bool:
         reach = self._budget.size_factor * len(params) / 2
@@ -276,17 +282,29 @@ class Integrals:
         """By the roughest lattices that leave the score accurate enough."""
         assert self._fine is not None and self.schedule is not None
         final = self._budget.lattice_tolerance(self._fine.random_count)
-        tolerance = max(final, self.schedule.score_lattice)
-        self._correct_by(params, tolerance / 1.5**self._tightenings)
-        while tolerance > final and self.attainable > ATTAINED * self._tol:
-            tolerance = max(final, tolerance / 3)
-            self._correct_by(params, tolerance / 1.5**self._tightenings)
+        tolerance = max(final, min(self.schedule.score_lattice, self._score_tolerance))
+        self._is_provisional = tolerance > final and not self._renewals and self._moves_far(params)
+        if not self._is_provisional:
+            self._correct_by(params, tolerance)
+            while tolerance > final and self.attainable > ATTAINED * self._tol:
+                tolerance = max(final, tolerance / 2)
+                self._correct_by(params, tolerance)
+            self._score_tolerance = tolerance
         self._is_value_rough = tolerance > final
+
+    def _moves_far(self, params: Floats) -> bool:
+        """Corrects roughly. True if that moves the maximum so far that a finer correction here
+        would have to be made again there."""
+        assert self.schedule is not None
+        self._correct_by(params, PROVISIONAL * self.schedule.score_lattice)
+        assert self.correction is not None
+        return self._criterion_of(self.correction.slope) * len(params) > LATTICE_REACH
 
     def _correct_by(self, params: Floats, tolerance: float) -> None:
         fine = self._fine
         assert fine is not None
         self._passes["correction"] += 1
+        tolerance /= 1.5**self._tightenings
         added = self.evaluators.add(Evaluator.correct, self.plans, params, tolerance)
         if not (math.isfinite(added.loglike) and np.isfinite(added.score).all()):
             self.correction = Correction(params, 0.0, np.zeros_like(params), self._n_fixed)
@@ -298,20 +316,20 @@ class Integrals:
         self.attainable = self._criterion_of(fine.score_error)
         self.attainable += shrinkage * self._criterion_of(added.score)
 
-    def _correct_value(self, correction: Correction, params: Floats) -> bool:
-        """Shifts the function to its value by the finest lattices. False if that has been done."""
-        if not self._is_value_rough:
-            return False
-        assert self._fine is not None
+    def correct_value(self, params: Floats) -> float:
+        """Shifts the function to its value by the finest lattices, and returns the shift."""
+        if not (self._is_value_rough and self.correction and self._fine):
+            return 0.0
         self._is_value_rough = False
         self._passes["correction"] += 1
         tolerance = self._budget.lattice_tolerance(self._fine.random_count)
         added = self.evaluators.add(Evaluator.correct, self.plans, params, tolerance, sums.VALUES)
-        if math.isfinite(added.loglike):
-            shift = added.loglike - correction.at(params)[0]
-            self.correction = correction._replace(value=correction.value + shift)
-            self.error = self._fine.rule_error + math.sqrt(added.squared_error)
-        return True
+        if not math.isfinite(added.loglike):
+            return 0.0
+        shift = added.loglike - self.correction.at(params)[0]
+        self.correction = self.correction._replace(value=self.correction.value + shift)
+        self.error = self._fine.rule_error + math.sqrt(added.squared_error)
+        return shift
 
     def shortfall(self, tol: float) -> str | None:
         """None for a run that never came near its maximum, whose verdict says more."""

@@ -100,7 +100,7 @@ class IntegratedEvaluator(Evaluator):
             bound.seeds,
             self.plans,
             self.memory,
-            latent_rules(self.n_random, self.lanes),
+            latent_rules(self.n_random, self.lanes, self.extra_steps > 0),
             bool(nonlinear and nonlinear.written),
             self.extra_steps,
         )

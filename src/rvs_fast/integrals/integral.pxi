@@ -130,10 +130,12 @@ cdef double by_rule(Workspace* work, Integral* integral, int index, bint slopes)
 
 
 cdef Estimate by_lattice(
-    Workspace* work, Integral* integral, int level, double tolerance, bint slopes
+    Workspace* work, Integral* integral, int level, double tolerance, bint slopes,
+    int last_level=LATTICE_LEVELS,
 ) noexcept nogil:
+    last_level = min(last_level, affordable_level(integral.box.size, 8e9))
     cdef LatticeRequest request = LatticeRequest(
-        level, affordable_level(integral.box.size, 8e9), tolerance, integral.seed, slopes, NULL
+        level, last_level, tolerance, integral.seed, slopes, NULL
     )
     cdef size_t mark = work.used
     cdef Estimate estimate = lattice_logprob(work, &integral.box, &integral.steps, &request)
@@ -175,7 +177,7 @@ cdef double follow_plan(Workspace* work, Integral* integral, int plan, bint slop
 
 cdef int revise_plan(
     Workspace* work, Integral* integral, int plan, double rule_tolerance, double lattice_tolerance,
-    double* error,
+    int last_level, double* error,
 ) noexcept nogil:
     """The cheapest plan within tolerance, with its estimated error."""
     cdef int rule, last_rule = integral.rules.count - 1
@@ -213,7 +215,7 @@ cdef int revise_plan(
             rule += 1
     if not prepare_recursion(work, &integral.box, integral.order, True, &integral.steps):
         return 0
-    plan = by_lattice(work, integral, FIRST_LEVEL, lattice_tolerance, False).level
+    plan = by_lattice(work, integral, FIRST_LEVEL, lattice_tolerance, False, last_level).level
     error[0] = integral.error
     # Fewer points than it takes to estimate the error may be enough.
     while ROUGHEST_LEVEL < plan <= FIRST_LEVEL and 2 * error[0] < lattice_tolerance:

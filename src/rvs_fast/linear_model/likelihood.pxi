@@ -1,5 +1,14 @@
 # One subject's likelihood: the measured rows' density, times the censored ones' probability.
 
+cdef enum:
+    # The most points in a planned lattice, times its tolerance: ten times the usual. Every step pays
+    # for them, and a correction makes up the rest once.
+    PLANNED_POINTS = 25
+    # The same for a correction, for each censored value. An integrand that needs more has steps, as
+    # when a covariance is all but singular. The error that is left is reported.
+    CORRECTING_POINTS = 8
+
+
 cdef struct Model:
     Data data
     Rules rules
@@ -36,7 +45,7 @@ cdef double add_subject(
     cdef Gaussian own
     cdef Integral integral
     cdef Data* data = &model.data
-    cdef int plan = model.plans[subject], wanted = request.wanted
+    cdef int last_level, plan = model.plans[subject], wanted = request.wanted
     cdef bint revising = request.rule_tolerance > 0, slopes = wanted & SCORE
     cdef double logprob, lattice_tolerance, error = 0
     if not open_subject(work, model, params, subject, revising or plan >= 0, &own, &integral):
@@ -44,7 +53,10 @@ cdef double add_subject(
     if revising and not integral.exact:
         # Copies of a subject would have lattices of their own, whose errors would partly cancel.
         lattice_tolerance = request.lattice_tolerance / sqrt(max(weight, 1))
-        plan = revise_plan(work, &integral, plan, request.rule_tolerance, lattice_tolerance, &error)
+        last_level = <int>log2(PLANNED_POINTS / request.lattice_tolerance)
+        plan = revise_plan(
+            work, &integral, plan, request.rule_tolerance, lattice_tolerance, last_level, &error
+        )
         if not isfinite(error):
             return NAN
         model.plans[subject] = plan
@@ -79,23 +91,32 @@ cdef double add_correction(
     Workspace* work, Model* model, const double* params, Py_ssize_t subject, Request* request,
     double weight, double* total,
 ) noexcept nogil:
-    """What a lattice within tolerance adds to the planned one's value and score."""
+    """What a lattice within tolerance adds to the planned one's value, and to its score if wanted."""
     cdef Gaussian own
     cdef Integral integral
     cdef Data* data = &model.data
-    cdef int plan = model.plans[subject]
+    cdef int last_level, plan = model.plans[subject]
+    cdef bint slopes = request.wanted & SCORE
     cdef double rough, fine
     if plan >= 0:
         return 0
     if not open_subject(work, model, params, subject, False, &own, &integral):
         return NAN
-    rough = follow_plan(work, &integral, plan, True)
-    if not (isfinite(rough) and score_subject(work, data, params, &own, &integral.box, request.score)):
+    rough = follow_plan(work, &integral, plan, slopes)
+    if not isfinite(rough):
         return NAN
-    add_score(total, SCORE, -weight, request.score, NULL, data.n_params)
-    fine = by_lattice(work, &integral, max(-plan, FIRST_LEVEL), request.lattice_tolerance, True).logprob
-    if not (isfinite(fine) and score_subject(work, data, params, &own, &integral.box, request.score)):
+    if slopes and not score_subject(work, data, params, &own, &integral.box, request.other_score):
         return NAN
-    add_score(total, SCORE, weight, request.score, NULL, data.n_params)
+    last_level = <int>log2(CORRECTING_POINTS * integral.box.size / request.lattice_tolerance)
+    fine = by_lattice(
+        work, &integral, max(-plan, FIRST_LEVEL), request.lattice_tolerance, slopes, last_level
+    ).logprob
+    if not isfinite(fine):
+        return NAN
+    if slopes:
+        if not score_subject(work, data, params, &own, &integral.box, request.score):
+            return NAN
+        add_score(total, SCORE, weight, request.score, NULL, data.n_params)
+        add_score(total, SCORE, -weight, request.other_score, NULL, data.n_params)
     total[RANDOM_SQUARED_ERROR] += weight * weight * integral.error * integral.error
     return fine - rough

@@ -20,7 +20,9 @@ cdef void describe_subject(
         draw_hidden(work, &found.law, &integral, out)
         return
     if not integral.exact:
-        plan = revise_plan(work, &integral, 0, 1e-7, 1e-4 * max(integral.box.size / 8.0, 1), &error)
+        plan = revise_plan(
+            work, &integral, 0, 1e-7, 1e-4 * max(integral.box.size / 8.0, 1), LATTICE_LEVELS, &error
+        )
         if not isfinite(error):
             return
     if isfinite(run_revised(work, &integral, plan, True)):

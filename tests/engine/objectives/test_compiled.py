@@ -74,9 +74,11 @@ def test_a_downstream_cython_module(tmp_path):
     pytest.importorskip("Cython")
     (tmp_path / "downstream.pyx").write_text(DOWNSTREAM)
     (tmp_path / "setup.py").write_text(BUILD)
-    subprocess.run(
-        [sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=tmp_path, check=True
-    )
+    command = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+    built = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    if "Microsoft Visual C++ 14.0 or greater is required" in built.stderr:
+        pytest.skip("needs a C compiler")
+    assert built.returncode == 0, built.stderr
     check = """
 import downstream, numpy as np
 status, score, outer = downstream.sums()
