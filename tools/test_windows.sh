@@ -1,17 +1,19 @@
 #!/usr/bin/env bash
 # Installs the Windows wheel from dist/ under Wine, and runs the README's fit and the tests there.
-# Needs Debian's wine and wine64, and micromamba. Arguments go to pytest.
+# Needs Wine 10, as in Debian 13's wine and wine64, and micromamba. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'wineserver -k; rm -rf "$work"' EXIT
 
-micromamba create -q -y -p "$work/python" -c conda-forge --platform win-64 python=3.12
-rm -f "$work/python/DLLs/_wmi.pyd"  # it calls a function that Wine 8 lacks
+# Before Python 3.13, Dask waits for Windows' coarse clock to tick, and Wine's clock is not coarse.
+version=3.13
+micromamba create -q -y -p "$work/python" -c conda-forge --platform win-64 python=$version
+rm -f "$work/python/DLLs/_wmi.pyd"  # Wine lacks much of what it calls
 wheel=(dist/*-win_amd64.whl)
 # pip chooses dependencies for this machine, so those that only Windows has are named.
 python3 -m pip install -q --no-compile --target "$work/python/Lib/site-packages" --platform win_amd64 \
-    --python-version 3.12 --only-binary :all: "$wheel[test]" colorama tzdata
+    --python-version $version --only-binary :all: "$wheel[test]" colorama tzdata
 git archive HEAD tests examples docs README.md pyproject.toml bench | tar x -C "$work"
 
 export WINEPREFIX=$work/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree,mshtml=;winedbg.exe=d"
