@@ -49,7 +49,7 @@ class Diagnostics:
     subjects_integrated : int
         How many subjects count by their exact integrals, with frequency weights as copies.
     fallback : str or None
-        Why the fast pass was given up or checked, if it was.
+        Why the fast pass was given up or checked, or the fit was repeated with finer integrals.
 
     In a fit that was saved before these were kept, `objective` and `step` are "not recorded".
     """
