@@ -37,6 +37,8 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
+        os: [ubuntu-latest, windows-latest, macos-latest]
+        built: [on-linux, here]
         include:
           - {os: ubuntu-latest, tag: manylinux}
           - {os: windows-latest, tag: win_amd64}
@@ -54,6 +56,11 @@ jobs:
         with:
           name: dist
           path: dist
-      - run: pip install "$(ls dist/*${{ matrix.tag }}*.whl)[test]"
+      # Microsoft's compiler has no vector types, so every platform builds with clang.
+      - if: matrix.built == 'here'
+        run: CC=clang pip wheel --no-deps --wheel-dir chosen dist/*.tar.gz
+      - if: matrix.built == 'on-linux'
+        run: mkdir chosen && cp dist/*${{ matrix.tag }}*.whl chosen
+      - run: pip install "$(ls chosen/*.whl)[test]"
       # Without the sources, the tests can only import the wheel.
       - run: rm -r rvs_fast && pytest -n auto --dist worksteal

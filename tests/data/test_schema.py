@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rvs_fast as rvs
+from rvs_fast.data.margins import MOST_VALUES, margin_of
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -106,3 +107,12 @@ def test_clean_reference_data_draw_no_warning():
     with warnings.catch_warnings(action="error"):
         for path, formula, left in calls:
             assert rvs.CensoredLMM(formula, path, left=left).counts.rows
+
+
+@pytest.mark.parametrize("n_late", [0, 1, 40])
+def test_a_margin_counts_values_that_first_appear_in_late_rows(n_late):
+    values = np.append(np.tile([3.0, 1.0], 300), 2 + np.arange(n_late) / 100)
+    distinct, counts = np.unique(values, return_counts=True)
+    margin = margin_of(values, None)
+    expected = (distinct.tolist(), counts.tolist()) if len(distinct) <= MOST_VALUES else ([], [])
+    assert (margin.values, margin.counts) == expected

@@ -1,5 +1,7 @@
 """The stated accuracy holds on hard studies, or the fit says that it may not."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,7 +58,7 @@ def test_responses_that_the_effects_can_fix_leave_no_finite_maximum():
 
 def test_a_steep_edge_beside_the_mode_is_not_taken_for_one_half():
     study = binary(0, 6, 3, 9)
-    params = np.array([12.0, 1.0, -3.0, 60.0**2])
+    params = np.array([25.0, 1.0, -3.0, 100.0**2])
     exact = Exact(study, 3001)
     expected = exact.loglike(exact.coordinates(params))
     assert study.model().loglike(params).sum() == pytest.approx(expected, abs=2e-3)
@@ -69,8 +71,7 @@ def test_a_negative_binomial_probability_stays_below_one():
     np.testing.assert_allclose(far - near, -3 * 800 / 2.0)
 
 
-@pytest.fixture(scope="module")
-def three_effects():
+def test_a_nonlinear_fit_ends_where_the_precise_score_vanishes():
     """Four rows say little of a subject's three effects, so the steps use rough rules."""
     rng, times = np.random.default_rng(1), np.array([1.0, 3, 8, 24])
     ka, clearance, volume = np.exp(rng.normal([[[0.2]], [[-2]], [[2]]], 0.6, (3, 50, 1)))
@@ -84,27 +85,19 @@ def three_effects():
     )
     start, random = {"lka": 0, "lcl": -1.5, "lv": 1.5}, "(lka + lcl + lv || id)"
     model = rvs.NonlinearMM(f"y ~ {mean}", data, start, random, error="proportional")
-    return model, model.fit()
-
-
-def test_a_nonlinear_fit_ends_where_the_precise_score_vanishes(three_effects):
-    model, fit = three_effects
+    fit = model.fit()
     step = fit.cov() @ model.score(fit.params).sum(axis=0)
     assert np.abs(step / fit.se()).max() < sweep.PROMISES["estimate"]
 
 
-def test_the_subjects_values_add_up_to_the_fits(three_effects):
-    model, fit = three_effects
-    assert model.loglike(fit.params).sum() == pytest.approx(fit.loglike, abs=0.01)
-
-
-def test_three_binary_effects_get_the_errors_of_the_precise_scores():
+def test_three_binary_effects_agree_with_the_subjects_own_values_and_scores():
     rng, ids = np.random.default_rng(2), np.repeat(np.arange(40), 8)
     data = pd.DataFrame(rng.normal(size=(320, 2)), columns=["a", "b"]).assign(id=ids)
     own = 1.5 * rng.normal(size=(3, 40))[:, ids]
     data["y"] = 1 * (rng.logistic(size=320) < own[0] + own[1] * data.a + own[2] * data.b)
     model = rvs.GeneralizedMM("y ~ a + b + (1 + a + b || id)", data, "binomial")
     fit = model.fit()
+    assert model.loglike(fit.params).sum() == pytest.approx(fit.loglike, abs=0.003)
     steps = 0.05 * fit.se()
     falls = [model.score(fit.params - e) - model.score(fit.params + e) for e in np.diag(steps)]
     information = np.sum(falls, axis=1) / (2 * steps[:, None])
@@ -126,3 +119,25 @@ def test_a_design_beyond_the_memory_is_refused_by_its_term(monkeypatch):
     data = pd.DataFrame({"id": ids, "clinic": ids % 900, "y": np.sin(np.arange(len(ids)))})
     with pytest.raises(rvs.InputError, match=r"levels of C\(clinic\); a fit needs about 0.4 GB"):
         rvs.CensoredLMM("y ~ C(clinic) + (1 | id)", data)
+
+
+def test_a_repeat_with_finer_integrals_is_recorded_and_can_be_stopped():
+    model = binary(1, 25, 4, 5).model()
+    fit = model.fit()
+    assert fit.converged and "integrals' error" in fit.diagnostics.fallback
+    assert fit.n_eval == sum(fit.diagnostics.passes)
+    stopped = model.fit(callback=lambda entry: entry.iteration == fit.n_iter)
+    assert not stopped.converged and "callback" in stopped.message
+
+
+def test_rounding_that_hides_the_change_between_visits_is_noted():
+    """Results in bands of width 1 hardly ever change band, so the correlation is all but 1."""
+    rng, ids = np.random.default_rng(2), np.repeat(np.arange(12), 3)
+    y = np.floor(rng.normal(size=12)[ids] + 0.1 * rng.normal(size=36))
+    data = pd.DataFrame({"id": ids, "visit": np.tile(np.arange(3), 12), "y": y, "upper": y + 1})
+    options = {"convention": "interval2", "limit": "upper"}
+    with warnings.catch_warnings(action="ignore"):
+        fit = rvs.CensoredLMM("y ~ visit + ar1(visit | id)", data, **options).fit()
+        notes = " ".join(fit.se_warnings)
+    # Whether so level a likelihood has a measurable Hessian depends on the last digits.
+    assert "wider than the noise" in notes or "Hessian" in notes
