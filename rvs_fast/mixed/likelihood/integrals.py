@@ -38,7 +38,9 @@ PROVISIONAL = 4  # times the usual tolerance, for a correction that only has to 
 # lattices, and far less with rules alone.
 MOST_TIGHTENINGS_WITH_LATTICES = 3
 MOST_TIGHTENINGS = 6
-MOST_RENEWALS = 6  # of a correction; each should at least halve the distance to the maximum
+# Renewals of a correction. Most fits need one or two. Along a flat ridge each moves the maximum by
+# only a part of a standard error, and four correlated effects have needed 16.
+MOST_RENEWALS = 30
 RECENT_PASSES = 4  # that are remembered; a line search's winner is among its last few trials
 
 
