@@ -20,7 +20,7 @@ from rvs_fast.mixed.likelihood.budget import STATED_ESTIMATE, STATED_SE, STATED_
 from rvs_fast.mixed.likelihood.objective import MixedObjective
 from rvs_fast.support.arrays import Floats
 
-# How much finer each repeat is. A step about doubles a lattice's points, or a plane rule's.
+# How much finer each repeat is. A step about doubles the points of a subject's integral.
 EXTRA_STEPS = (2, 3)
 # An integral's error changes as a coordinate moves by one standard unit, or by its distance from
 # its bound. Let v be the sum of the estimates' variances in those units. The Hessian is then off by

@@ -6,6 +6,8 @@ A linear model has two routes, and any other model only the second:
 
 1. The fast pass, by Newton's step. It can prove only a plain maximum.
 2. The exact integrals, by the method that was asked for, with every safeguard.
+
+`confirmation` may then repeat a weakly determined fit with finer integrals.
 """
 
 import math
