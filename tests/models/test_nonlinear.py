@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from datasets import answers, needs_files
-from kinetics import CASES, reference_model
+from kinetics import ACTG, CASES, DECAY, reference_model
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from studies import simulate
@@ -28,6 +28,15 @@ def test_the_exact_maximum_from_a_poor_start(read, name):
     means = [exact["posterior_mean"][str(k)] for k in fit.subject_parameters().index]
     spread = fit.random_effects()[[f"sd({name})" for name in names]].to_numpy()
     assert_allclose((fit.subject_parameters()[names].to_numpy() - means) / spread, 0, atol=0.1)
+
+
+@pytest.mark.public_files
+def test_a_flat_ridge_is_followed_to_its_top(read):
+    """Importance sampling finds a point with a log-likelihood of -223.95."""
+    data = read("mixed/actg315.csv")
+    start = {"p1": 11, "l1": -1, "p2": 7, "l2": -3}
+    fit = rvs.NonlinearMM(DECAY, data, start, "(p1 + l1 + p2 + l2 | id)", **ACTG).fit()
+    assert fit.converged and fit.loglike > -224.0
 
 
 def test_a_linear_mean_gives_the_linear_model():
