@@ -264,12 +264,12 @@ class Estimand:
             known[noise], names = np.array(schema.noise_names, object)[rows.groups], [*names, noise]
         for name in set(names) - set(known):
             raise InputError(f"the saved fit does not hold the column {name}; give it with at=")
-        weights = pd.Series(np.ones(len(rows.subject)) if rows.weight is None else rows.weight)
+        weights = np.ones(len(rows.subject)) if rows.weight is None else rows.weight
         if self.weights == "subjects":
-            weights /= np.bincount(rows.series)[rows.series]
+            weights = weights / np.bincount(rows.series)[rows.series]
         if not names:
             return {}, np.ones(1)
-        counts = weights.groupby([np.asarray(known[name]) for name in names]).sum()
+        counts = pd.Series(weights).groupby([np.asarray(known[name]) for name in names]).sum()
         columns = {
             name: counts.index.get_level_values(k).to_numpy() for k, name in enumerate(names)
         }

@@ -57,6 +57,12 @@ def test_two_spellings_agree(tmp_path_factory, seed, spelling):
     np.testing.assert_allclose(tables(data, folder, *spelling), right, rtol=0.01, atol=0.003)
 
 
+def test_a_table_leaves_the_fits_weights_as_they_were():
+    fit = rvs.CensoredLMM("y ~ base + arm * visit + (1 | id)", trial(), lloq=-1, weights="w").fit()
+    first, second = (fit.means("arm", at=LAST, weights="subjects") for _ in range(2))
+    pd.testing.assert_frame_equal(first, second)
+
+
 @pytest.mark.parametrize("weights", ["equal", "subjects"])
 def test_a_column_that_the_visit_settles_takes_its_value(weights, tmp_path):
     fit = rvs.CensoredLMM("y ~ base + visit + post:arm + (1 + step || id)", trial()).fit()
